@@ -1,0 +1,109 @@
+"""Linear algebra for the geometry: full precision on every device, and no LAPACK when small."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Up to this size, elimination written out beats one LAPACK call for each matrix.
+UNROLL_LIMIT = 10
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """Accelerators round float32 products unless told not to."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def inner(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b)
+
+
+def symmetric_part(a: Array) -> Array:
+    return (a + a.mT) / 2
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve for a matrix whose symmetric part is positive definite, so needs no pivoting."""
+    size = len(matrix)
+    if size > UNROLL_LIMIT:
+        return jnp.linalg.solve(matrix, right)
+    return _eliminate(matrix, right.reshape(size, -1))[0].reshape(right.shape)
+
+
+def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
+    """Of a positive definite matrix."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    if len(matrix) > UNROLL_LIMIT:
+        factor = jnp.linalg.cholesky(matrix)
+        inverse = jax.scipy.linalg.cho_solve((factor, True), identity)
+        return inverse, 2 * jnp.log(jnp.diag(factor)).sum()
+    inverse, pivots = _eliminate(matrix, identity)
+    return inverse, jnp.log(pivots).sum()
+
+
+def _eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
+    size = len(matrix)
+    table = jnp.concatenate([matrix, right], axis=1)
+    pivots = []
+    for k in range(size):
+        pivots.append(table[k, 0])
+        row = table[k : k + 1, 1:] / table[k : k + 1, :1]
+        is_pivot_row = np.arange(size)[:, None] == k
+        table = jnp.where(is_pivot_row, row, table[:, 1:] - table[:, :1] * row)
+    return table, jnp.stack(pivots)
+
+
+@jax.custom_jvp
+def inverse_sqrt(matrix: Array) -> Array:
+    """Of a positive definite matrix, with a derivative that is finite at equal eigenvalues."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return matmul(vectors * jax.lax.rsqrt(values)[None], vectors.T)
+
+
+@inverse_sqrt.defjvp
+def _inverse_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(primals[0])
+    roots = jnp.sqrt(values)[None]
+    slopes = -1 / (roots * roots.T * (roots + roots.T))
+    rotated = matmul(matmul(vectors.T, symmetric_part(tangents[0])), vectors)
+    return matmul(vectors / roots, vectors.T), matmul(matmul(vectors, slopes * rotated), vectors.T)
+
+
+@jax.custom_jvp
+def polar(matrix: Array) -> Array:
+    """The nearest matrix with orthonormal columns. The SVD does not square the conditioning."""
+    left, _, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return matmul(left, right)
+
+
+@polar.defjvp
+def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    left, values, right = jnp.linalg.svd(primals[0], full_matrices=False)
+    rotated = matmul(tangents[0], right.T)
+    within = matmul(left.T, rotated)
+    spin = (within - within.T) / (values[:, None] + values[None])
+    outside = (rotated - matmul(left, within)) / values[None]
+    return matmul(left, right), matmul(matmul(left, spin) + outside, right)
+
+
+def reorthonormalize(frame: Array) -> Array:
+    """One Newton step towards `polar`: it removes rounding error at the cost of two products."""
+    return 1.5 * frame - 0.5 * matmul(frame, matmul(frame.T, frame))
+
+
+def row_products(a: Array, b: Array) -> Array:
+    """a bᵀ, for a few long rows."""
+    import os
+    if os.environ.get("RP") == "1":
+        return (a[:, None] * b[None]).sum(-1)
+    return matmul(a, b.T)
+
+
+def combine_rows(weights: Array, rows: Array) -> Array:
+    """weights · rows, for a few long rows."""
+    import os
+    if os.environ.get("CR") == "1":
+        return sum(weights[:, k : k + 1] * rows[k : k + 1] for k in range(len(rows)))
+    if os.environ.get("CR") == "2":
+        return (weights[:, :, None] * rows[None]).sum(1)
+    return matmul(weights, rows)

@@ -1,0 +1,61 @@
+"""Small helpers for pytrees."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+Tree = Any
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field of a `node` as structure rather than data."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def node(cls: type[T]) -> type[T]:
+    """Make a class an immutable dataclass and a pytree."""
+    return jax.tree_util.register_dataclass(
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    )
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jax.lax.select(condition, a, b), if_true, if_false)
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def repeat(tree: T, count: int) -> T:
+    """Add a leading axis of `count` copies."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), tree)
+
+
+def all_finite(tree: Tree) -> jax.Array:
+    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
+
+
+def is_traced(tree: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def path_name(path: Iterable[Any]) -> str:
+    """Name a leaf for people: "pose.rotation", "x.0", or "x" for a lone array."""
+    name = jax.tree_util.keystr(tuple(path), simple=True, separator=".")
+    if not name:
+        return "x"
+    return f"x.{name}" if name[0].isdigit() else name
+
+
+def named_leaves(tree: Tree) -> dict[str, Any]:
+    leaves = jax.tree_util.tree_leaves_with_path(tree)
+    named = {path_name(path): leaf for path, leaf in leaves}
+    if len(named) < len(leaves):
+        raise ValueError(f"Two parameters have the same dotted name, among {list(named)}.")
+    return named

@@ -1,0 +1,55 @@
+"""Angles."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from gmc_jax._checks import as_float, check_shape
+from gmc_jax.manifolds.base import Compact, set_fields, size_of
+
+
+@dataclass(frozen=True, init=False)
+class Circle(Compact):
+    """An array of angles in (−π, π], with arc length. The density must have period 2π."""
+
+    sizes: tuple[int, ...]
+
+    def __init__(self, *shape: Any) -> None:
+        set_fields(self, sizes=check_shape("Circle", shape))
+
+    def __repr__(self) -> str:
+        return f"Circle({', '.join(map(str, self.sizes))})"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.sizes
+
+    @property
+    def dimension(self) -> int:
+        return size_of(self)
+
+    @property
+    def log_volume(self) -> float:
+        return self.dimension * math.log(math.tau)
+
+    def project(self, point: Array, vector: Array) -> Array:
+        return vector
+
+    def geodesic(self, point: Array, velocity: Array, time: ArrayLike) -> tuple[Array, Array]:
+        return self.nearest(point + time * velocity), velocity
+
+    def nearest(self, array: Array) -> Array:
+        array = as_float(array, "array")
+        wrapped = array - math.tau * jnp.round(array / math.tau)
+        return jnp.where((wrapped <= -math.pi) | (wrapped > math.pi), math.pi, wrapped)
+
+    def uniform(self, rng_key: Array, dtype: Any = float) -> Array:
+        return self.nearest(jax.random.uniform(rng_key, self.shape, dtype, -math.pi, math.pi))
+
+    def _displacement(self, anchor: Array, point: Array) -> Array:
+        return self.nearest(point - anchor)

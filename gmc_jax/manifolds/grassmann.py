@@ -1,0 +1,46 @@
+"""Subspaces."""
+
+from dataclasses import dataclass
+
+from jax import Array
+
+from gmc_jax._checks import check_count
+from gmc_jax._linalg import matmul
+from gmc_jax.manifolds.base import set_fields
+from gmc_jax.manifolds.stiefel import Orthonormal, log_stiefel_volume
+
+
+@dataclass(frozen=True)
+class Grassmann(Orthonormal):
+    """p-dimensional subspaces of Rⁿ, each held as any n×p orthonormal basis.
+
+    The density must not depend on the choice of basis.
+    """
+
+    n: int
+    p: int
+
+    def __post_init__(self) -> None:
+        n = check_count("n in Grassmann(n, p)", self.n, 2)
+        p = check_count("p in Grassmann(n, p)", self.p)
+        if p >= n:
+            raise ValueError(f"Grassmann(n, p) needs p < n, but n is {n} and p is {p}.")
+        set_fields(self, n=n, p=p)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n, self.p)
+
+    @property
+    def dimension(self) -> int:
+        return self.p * (self.n - self.p)
+
+    @property
+    def log_volume(self) -> float:
+        return log_stiefel_volume(self.n, self.p) - log_stiefel_volume(self.p, self.p)
+
+    def project(self, point: Array, vector: Array) -> Array:
+        return vector - matmul(point, matmul(point.T, vector))
+
+    def _displacement(self, anchor: Array, point: Array) -> Array:
+        return matmul(point, matmul(point.T, anchor)) - anchor

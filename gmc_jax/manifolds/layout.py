@@ -1,0 +1,120 @@
+"""The coordinates in which a product is sampled."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmc_jax._trees import Tree
+from gmc_jax.manifolds.base import Manifold
+from gmc_jax.manifolds.chart import Chart
+from gmc_jax.manifolds.ordinary import Euclidean
+from gmc_jax.manifolds.power import map_leading, unwrap
+from gmc_jax.manifolds.product import Product
+
+Coordinates = tuple[Array, ...]
+
+
+def flatten(array: Array) -> Array:
+    """Stack columns: the paper's vec, and the order of every mass matrix."""
+    return array.T.ravel()
+
+
+def unflatten(vector: Array, shape: Sequence[int]) -> Array:
+    return vector.reshape(tuple(shape)[::-1]).T
+
+
+def free_shape(manifold: Manifold) -> tuple[int, ...] | None:
+    """The shape of a factor's unconstrained coordinates, or None if it is curved."""
+    base, counts = unwrap(manifold)
+    return (*counts, *base._free_shape) if isinstance(base, Chart) else None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Coordinates are a tuple of blocks: each curved factor, then all the others in one vector.
+
+    One flat block lets a dense metric couple ordinary parameters that have different names.
+    """
+
+    structure: Any
+    names: tuple[str, ...]
+    factors: tuple[Manifold, ...]
+
+    @staticmethod
+    def of(manifold: Tree) -> "Layout":
+        product = manifold if isinstance(manifold, Product) else Product(manifold)
+        return Layout(product._structure, product._names, product._factors)
+
+    @property
+    def manifold(self) -> Tree:
+        return self.structure.unflatten(self.factors)
+
+    @functools.cached_property
+    def curved(self) -> tuple[int, ...]:
+        return tuple(i for i, factor in enumerate(self.factors) if free_shape(factor) is None)
+
+    @functools.cached_property
+    def flat(self) -> dict[int, tuple[int, ...]]:
+        shapes = enumerate(map(free_shape, self.factors))
+        return {i: shape for i, shape in shapes if shape is not None}
+
+    @functools.cached_property
+    def blocks(self) -> tuple[Manifold, ...]:
+        flat = [Euclidean(sum(map(math.prod, self.flat.values())))] if self.flat else []
+        return (*(self.factors[i] for i in self.curved), *flat)
+
+    @functools.cached_property
+    def dimension(self) -> int:
+        return sum(block.dimension for block in self.blocks)
+
+    def block_of(self, factor: int) -> int:
+        return self.curved.index(factor) if factor in self.curved else len(self.curved)
+
+    def split(self, coordinates: Coordinates) -> list[Array]:
+        """The coordinates of each factor."""
+        parts, start = dict(zip(self.curved, coordinates, strict=False)), 0
+        for i, shape in self.flat.items():
+            stop = start + math.prod(shape)
+            parts[i], start = unflatten(coordinates[-1][start:stop], shape), stop
+        return [parts[i] for i in range(len(self.factors))]
+
+    def join(self, parts: Sequence[Array]) -> Coordinates:
+        flat = [jnp.concatenate([flatten(parts[i]) for i in self.flat])] if self.flat else []
+        return (*(parts[i] for i in self.curved), *flat)
+
+    def constrain(self, coordinates: Coordinates) -> tuple[Tree, Array]:
+        """The position, and the log Jacobian of the map to it."""
+        parts = self.split(coordinates)
+        log_jacobian = jnp.zeros((), coordinates[0].dtype)
+        for i in self.flat:
+            parts[i], terms = self._chart_map(i, "_constrain")(parts[i])
+            log_jacobian += terms.sum()
+        return self.structure.unflatten(parts), log_jacobian
+
+    def position(self, coordinates: Coordinates) -> Tree:
+        return self.constrain(coordinates)[0]
+
+    def coordinates(self, position: Tree) -> Coordinates:
+        parts = self.structure.flatten_up_to(position)
+        for i in self.flat:
+            parts[i] = self._chart_map(i, "_unconstrain")(parts[i])
+        return self.join(parts)
+
+    def random_coordinates(self, rng_key: Array, dtype: Any) -> Coordinates:
+        keys = jax.random.split(rng_key, len(self.blocks))
+        blocks = [b.random_point(k, dtype) for b, k in zip(self.blocks, keys, strict=True)]
+        parts = self.split(tuple(blocks))
+        for i in self.flat:
+            chart: Any = unwrap(self.factors[i])[0]
+            parts[i] *= chart._start_reach / Euclidean()._start_reach
+        return self.join(parts)
+
+    def _chart_map(self, factor: int, method: str) -> Any:
+        chart, counts = unwrap(self.factors[factor])
+        return map_leading(getattr(chart, method), len(counts))

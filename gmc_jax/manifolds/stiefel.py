@@ -1,0 +1,97 @@
+"""Matrices with orthonormal columns: frames, and what subspaces and rotations share with them."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from gmc_jax._checks import as_float, check_count
+from gmc_jax._linalg import matmul, polar, reorthonormalize, symmetric_part
+from gmc_jax.manifolds.base import Compact, set_fields
+from gmc_jax.manifolds.sphere import log_sphere_area
+
+
+def log_stiefel_volume(n: int, p: int) -> float:
+    # Turning a plane of the frame moves two columns, so each such direction has length √2.
+    return sum(log_sphere_area(n - j) for j in range(p)) + p * (p - 1) / 4 * math.log(2)
+
+
+class Orthonormal(Compact):
+    """The geometry of n×p matrices with XᵀX = I."""
+
+    def project(self, point: Array, vector: Array) -> Array:
+        return vector - matmul(point, symmetric_part(matmul(point.T, vector)))
+
+    def geodesic(self, point: Array, velocity: Array, time: ArrayLike) -> tuple[Array, Array]:
+        p = self.shape[1]
+        # Speed moves into the time, which balances the blocks of the exponent.
+        speed = jax.lax.stop_gradient(jnp.maximum(jnp.linalg.norm(velocity), 1))
+        direction, length = velocity / speed, time * speed
+        spin, gram = matmul(point.T, direction), matmul(direction.T, direction)
+        generator = jnp.block([[spin, -gram], [jnp.eye(p, dtype=point.dtype), spin]])
+        with jax.default_matmul_precision("highest"):
+            flow = jax.scipy.linalg.expm(length * generator)
+            unspin = jax.scipy.linalg.expm(-length * spin)
+        moved = matmul(jnp.concatenate([point, direction], axis=1), flow)
+        return matmul(moved[:, :p], unspin), speed * matmul(moved[:, p:], unspin)
+
+    def nearest(self, array: Array) -> Array:
+        return polar(as_float(array, "array"))
+
+    def constraint(self, point: Array) -> Array:
+        p = self.shape[1]
+        return (matmul(point.T, point) - jnp.eye(p, dtype=point.dtype))[np.triu_indices(p)]
+
+    def uniform(self, rng_key: Array, dtype: Any = float) -> Array:
+        frame, triangle = jnp.linalg.qr(jax.random.normal(rng_key, self.shape, dtype))
+        # QR is only Haar once the signs that LAPACK chose are undone.
+        return jnp.where(jnp.diag(triangle)[None] < 0, -frame, frame)
+
+    def _jacobian(self, columns: Array) -> Array:
+        """Of `constraint`, for a point flattened by columns; cheaper than autodiff's."""
+        n, p = self.shape
+        rows, identity = columns.reshape(p, n), np.eye(p, dtype=columns.dtype)
+        first, second = np.triu_indices(p)
+        pairs = identity[first][:, :, None] * identity[second][:, None]
+        return matmul(jnp.asarray(pairs + pairs.swapaxes(1, 2)).reshape(-1, p), rows).reshape(len(first), -1)
+
+    def _settle(self, point: Array) -> Array:
+        return reorthonormalize(point)
+
+    def _displacement(self, anchor: Array, point: Array) -> Array:
+        return jnp.where((anchor * point).sum(0, keepdims=True) < 0, -point, point) - anchor
+
+
+@dataclass(frozen=True)
+class Stiefel(Orthonormal):
+    """n×p matrices with orthonormal columns, with the surface measure."""
+
+    n: int
+    p: int
+
+    def __post_init__(self) -> None:
+        n = check_count("n in Stiefel(n, p)", self.n, 2)
+        p = check_count("p in Stiefel(n, p)", self.p)
+        if p > n:
+            raise ValueError(
+                f"Stiefel(n, p) needs p <= n, since at most {n} columns of length {n} are "
+                f"orthonormal, but p is {p}. Did you mean Stiefel({p}, {n})?"
+            )
+        set_fields(self, n=n, p=p)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n, self.p)
+
+    @property
+    def dimension(self) -> int:
+        return self.n * self.p - self.p * (self.p + 1) // 2
+
+    @property
+    def log_volume(self) -> float:
+        return log_stiefel_volume(self.n, self.p)
