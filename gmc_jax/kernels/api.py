@@ -1,0 +1,217 @@
+"""The public kernels: pairs of pure functions, `init` and `step`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmc_jax._checks import check_choice, check_count, check_key, check_positive, float_dtype
+from gmc_jax._trees import Tree, is_traced
+from gmc_jax.kernels.hmc import hmc_transition
+from gmc_jax.kernels.info import Info
+from gmc_jax.kernels.langevin import at_rest, langevin_step
+from gmc_jax.kernels.nuts import nuts_transition
+from gmc_jax.kernels.target import Point, Target, check_start
+from gmc_jax.manifolds.layout import Layout
+from gmc_jax.manifolds.points import read_position
+from gmc_jax.metrics.holbrook import check_tangent_rank, holbrook_metric
+from gmc_jax.metrics.mass import read_masses, read_metric
+
+LogDensity = Callable[[Tree], Any]
+# A tree of this depth has a billion leaves, and their count still fits 32 bits.
+_DEEPEST_TREE = 30
+
+
+class State(NamedTuple):
+    """`position` and its `logdensity`. The rest is the kernel's own."""
+
+    position: Tree
+    logdensity: Array
+    cache: Point
+    momentum: Tree = None
+
+
+class Kernel(NamedTuple):
+    """`init(position, rng_key=None) -> state` and `step(rng_key, state) -> (state, info)`."""
+
+    init: Callable[..., State]
+    step: Callable[[Array, State], tuple[State, Info]]
+
+
+class OpenKernel(NamedTuple):
+    """A kernel that takes the density at every call, for Gibbs sweeps and SMC.
+
+    `init(position, logdensity_fn)` and `step(rng_key, state, logdensity_fn, **parameters)`.
+    Each step evaluates the density afresh at `state.position`, so either may have changed.
+    """
+
+    init: Callable[..., State]
+    step: Callable[..., tuple[State, Info]]
+
+
+def state_at(layout: Layout, point: Point, momentum: Tree = None) -> State:
+    return State(layout.position(point.coordinates), point.logdensity, point, momentum)
+
+
+def _start(target: Target, position: Tree) -> Point:
+    layout = target.layout
+    point = target(layout.coordinates(read_position(layout, position, "The position")))
+    check_start(layout, point)
+    return point
+
+
+def _num_steps(num_steps: Any) -> Any:
+    return num_steps if is_traced(num_steps) else check_count("num_integration_steps", num_steps)
+
+
+def _kernel(target: Target, step_size: Any, metric: Any, transition: Callable[..., Any]) -> Kernel:
+    check_positive("step_size", step_size)
+    layout = target.layout
+    read_metric(layout, metric, float_dtype())
+
+    def init(position: Tree, rng_key: Array | None = None) -> State:
+        return state_at(layout, _start(target, position))
+
+    def step(rng_key: Array, state: State) -> tuple[State, Info]:
+        point = state.cache
+        blocks = read_metric(layout, metric, point.value.dtype)
+        size = jnp.asarray(step_size, point.value.dtype)
+        point, info = transition(check_key(rng_key), point, target, blocks, size)
+        return state_at(layout, point), info
+
+    return Kernel(init, step)
+
+
+def hmc(
+    logdensity_fn: LogDensity,
+    manifold: Tree,
+    step_size: Any,
+    num_integration_steps: Any,
+    *,
+    metric: Any = None,
+) -> Kernel:
+    """Geodesic Hamiltonian Monte Carlo with trajectories of a fixed length.
+
+    `metric` is None for the original algorithm, one that `warmup` fitted, or a mass matrix for
+    each parameter, which gives the dense metric.
+    """
+    num_steps = _num_steps(num_integration_steps)
+    target = Target(logdensity_fn, Layout.of(manifold))
+    return _kernel(target, step_size, metric, lambda *given: hmc_transition(*given, num_steps))
+
+
+def nuts(
+    logdensity_fn: LogDensity,
+    manifold: Tree,
+    step_size: Any,
+    *,
+    metric: Any = None,
+    max_tree_depth: int = 10,
+) -> Kernel:
+    """The multinomial No-U-Turn sampler. `metric` is as for `hmc`."""
+    depth = min(check_count("max_tree_depth", max_tree_depth), _DEEPEST_TREE)
+    target = Target(logdensity_fn, Layout.of(manifold))
+    return _kernel(target, step_size, metric, lambda *given: nuts_transition(*given, depth))
+
+
+def holbrook(
+    logdensity_fn: LogDensity,
+    manifold: Tree,
+    step_size: Any,
+    num_integration_steps: Any,
+    mass_matrix: Any,
+    *,
+    algorithm: int = 2,
+    as_printed: bool = False,
+) -> Kernel:
+    """Algorithm 1 or 2 of Holbrook (2018), on spheres and frames.
+
+    `mass_matrix` is a matrix or its diagonal, for a point flattened column by column; for a
+    product it is a pytree of those, with None for the identity. Ordinary parameters get the usual
+    mass matrix. Algorithm 1 `as_printed` samples π / Det(ΠMΠ); otherwise both are exact.
+    """
+    check_choice("algorithm", algorithm, (1, 2))
+    layout = Layout.of(manifold)
+    masses = read_masses(layout, mass_matrix, semidefinite=True)
+    if as_printed and algorithm == 1:
+        warnings.warn(
+            "Algorithm 1 as printed is biased: it samples π(x) / Det(ΠMΠ), not π(x). "
+            "Leave as_printed=False for exact draws.",
+            stacklevel=2,
+        )
+    metric = holbrook_metric(layout, masses, algorithm, bool(as_printed))
+    kernel = hmc(logdensity_fn, manifold, step_size, num_integration_steps, metric=metric)
+
+    def init(position: Tree, rng_key: Array | None = None) -> State:
+        state = kernel.init(position)
+        check_tangent_rank(layout, masses, state.cache.coordinates)
+        return state
+
+    return Kernel(init, kernel.step)
+
+
+def langevin(
+    logdensity_fn: LogDensity, manifold: Tree, step_size: Any, friction: Any, *, metric: Any = None
+) -> Kernel:
+    """Metropolis-adjusted geodesic Langevin dynamics, at one gradient a step.
+
+    Each step keeps exp(−step_size · friction) of the momentum. `metric` is as for `hmc`.
+    """
+    check_positive("step_size", step_size)
+    check_positive("friction", friction, allow_zero=True)
+    layout = Layout.of(manifold)
+    target = Target(logdensity_fn, layout)
+    read_metric(layout, metric, float_dtype())
+
+    def init(position: Tree, rng_key: Array | None = None) -> State:
+        point = _start(target, position)
+        return state_at(layout, point, at_rest(read_metric(layout, metric, point.value.dtype), point))
+
+    def step(rng_key: Array, state: State) -> tuple[State, Info]:
+        point, dtype = state.cache, state.cache.value.dtype
+        blocks = read_metric(layout, metric, dtype)
+        resting = at_rest(blocks, point)
+        momentum = resting if state.momentum is None else state.momentum
+        # A chain at rest has not begun, and draws all of its momentum.
+        is_moving = jnp.array([leaf.any() for leaf in jax.tree.leaves(momentum)]).any()
+        size = jnp.asarray(step_size, dtype)
+        keep = jnp.where(is_moving, jnp.exp(-size * jnp.asarray(friction, dtype)), 0)
+        point, momentum, info = langevin_step(
+            check_key(rng_key), point, momentum, target, blocks, size, keep
+        )
+        return state_at(layout, point, momentum), info
+
+    return Kernel(init, step)
+
+
+def open_kernel(kernel: Callable[..., Kernel], manifold: Tree, **fixed: Any) -> OpenKernel:
+    """The form of `hmc`, `nuts`, `langevin` or `holbrook` that takes the density at every call.
+
+    The kernel's parameters go by name, here or to `step`. A step costs one more gradient.
+    """
+    layout = Layout.of(manifold)
+
+    def init(position: Tree, logdensity_fn: LogDensity) -> State:
+        point = _start(Target(logdensity_fn, layout), position)
+        if kernel is not langevin:
+            return state_at(layout, point)
+        metric = read_metric(layout, fixed.get("metric"), point.value.dtype)
+        return state_at(layout, point, at_rest(metric, point))
+
+    def step(
+        rng_key: Array, state: State, logdensity_fn: LogDensity, **parameters: Any
+    ) -> tuple[State, Info]:
+        point = Target(logdensity_fn, layout)(layout.coordinates(state.position))
+        momentum = state.momentum
+        if momentum is not None:
+            # A momentum belongs to its point, so a chain that was moved starts from rest.
+            pairs = zip(*map(jax.tree.leaves, (state.position, layout.position(state.cache.coordinates))), strict=True)
+            stayed = jnp.array([jnp.allclose(new, old) for new, old in pairs]).all()
+            momentum = jax.tree.map(lambda part: jnp.where(stayed, part, 0), momentum)
+        closed = kernel(logdensity_fn, manifold, **{**fixed, **parameters})
+        return closed.step(rng_key, state_at(layout, point, momentum))
+
+    return OpenKernel(init, step)

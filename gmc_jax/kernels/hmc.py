@@ -1,0 +1,45 @@
+"""A trajectory of given length, then accept or reject."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmc_jax._trees import select
+from gmc_jax.kernels.info import Info, report
+from gmc_jax.kernels.integrator import LEAPFROG, Phase, Splitting, integrate, judge, launch
+from gmc_jax.kernels.target import Point, Target
+from gmc_jax.metrics.base import Metric
+
+
+def draw_noise(rng_key: Array, metric: Metric, dtype: Any) -> tuple[Array, Array]:
+    """The momentum's noise and the log of a uniform number, from one call of the generator."""
+    noise = jax.random.normal(rng_key, (metric.noise_size + 2,), dtype)
+    # Half the sum of two squared normals is exponential.
+    return noise[2:], -(noise[0] ** 2 + noise[1] ** 2) / 2
+
+
+def metropolis(metric: Metric, start: Phase, end: Phase, log_uniform: Array, num_steps: Any) -> Info:
+    initial, final = start.energy(metric), end.energy(metric)
+    fault, log_ratio = judge(end, final - initial)
+    is_accepted = log_uniform < log_ratio
+    energy = jnp.where(is_accepted, final, initial)
+    rate = jnp.exp(jnp.minimum(log_ratio, 0))
+    return report(rate, is_accepted, fault, energy, final - initial, num_steps)
+
+
+def hmc_transition(
+    rng_key: Array,
+    point: Point,
+    target: Target,
+    metric: Metric,
+    step_size: Array,
+    num_steps: Any,
+    splitting: Splitting = LEAPFROG,
+) -> tuple[Point, Info]:
+    noise, log_uniform = draw_noise(rng_key, metric, point.value.dtype)
+    start = launch(metric, point, noise)
+    end = integrate(target, metric, start, step_size, num_steps, splitting)
+    info = metropolis(metric, start, end, log_uniform, num_steps * len(splitting.drifts))
+    return select(info.is_accepted, end.point(metric), point), info

@@ -1,0 +1,106 @@
+"""The one integrator: kicks and drifts in turn, with one gradient for each drift."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmc_jax._trees import Tree
+from gmc_jax.kernels.target import Point, Target
+from gmc_jax.metrics.base import Metric
+
+# Why a trajectory cannot be used.
+SOUND, DIVERGED, FAILED, OUTSIDE = range(4)
+DIVERGENCE_THRESHOLD = 1000.0
+# An energy error past this, just before the density ends, means that the trajectory blew up.
+_HEALTHY_ENERGY_ERROR = 20.0
+
+
+class Splitting(NamedTuple):
+    """The shares of a step given to the kick before each drift, and to that drift.
+
+    A step ends with the kick that it began with.
+    """
+
+    kicks: tuple[float, ...]
+    drifts: tuple[float, ...]
+
+
+LEAPFROG = Splitting((0.5,), (1.0,))
+# Coefficients of Blanes, Casas and Sanz-Serna: a far smaller energy error on normal targets.
+_KICK, _DRIFT = 0.11888010966548, 0.29619504261126
+THREE_STAGE = Splitting((_KICK, 0.5 - _KICK, 0.5 - _KICK), (_DRIFT, 1 - 2 * _DRIFT, _DRIFT))
+
+
+class Phase(NamedTuple):
+    """A point of phase space."""
+
+    place: Any
+    momentum: Tree
+    value: Array
+    logdensity: Array
+    gradient: Tree
+    fault: Array
+
+    def point(self, metric: Metric) -> Point:
+        return Point(metric.leave(self.place), self.value, self.logdensity, self.gradient)
+
+    def energy(self, metric: Metric) -> Array:
+        return metric.energy(self.place, self.momentum) - self.value
+
+
+def launch(metric: Metric, point: Point, noise: Array) -> Phase:
+    """Give a point a fresh momentum."""
+    place = metric.enter(point.coordinates)
+    momentum = metric.draw(place, noise)
+    return Phase(place, momentum, point.value, point.logdensity, point.gradient, jnp.int32(SOUND))
+
+
+def integrate(
+    target: Target,
+    metric: Metric,
+    start: Phase,
+    step_size: Array,
+    num_steps: Any,
+    splitting: Splitting = LEAPFROG,
+) -> Phase:
+    """Take `num_steps` steps. With a Python integer the loop is a `lax.scan`."""
+    dtype, stages = start.value.dtype, len(splitting.drifts)
+    # Neighbouring steps share a kick; only the very first is left at its own size.
+    kicks = np.array([2 * splitting.kicks[0], *splitting.kicks[1:]], dtype)
+    drifts = np.array(splitting.drifts, dtype)
+    kinetic = metric.energy(start.place, start.momentum) - metric.energy(
+        start.place, jax.tree.map(jnp.zeros_like, start.momentum)
+    )
+    lowest_healthy = start.value - kinetic - _HEALTHY_ENERGY_ERROR
+
+    def stage(index: Array, phase: Phase) -> Phase:
+        kick, drift = (jnp.asarray(shares)[index % stages] for shares in (kicks, drifts))
+        kick = jnp.where(index == 0, splitting.kicks[0], kick)
+        momentum = metric.kick(phase.place, phase.momentum, phase.gradient, kick * step_size)
+        place, momentum, succeeded = metric.drift(phase.place, momentum, drift * step_size)
+        point = target(metric.leave(place))
+        fault = _first_fault(phase, point, succeeded, lowest_healthy)
+        return Phase(place, momentum, point.value, point.logdensity, point.gradient, fault)
+
+    end = jax.lax.fori_loop(0, num_steps * stages, stage, start)
+    last_kick = splitting.kicks[0] * step_size
+    return end._replace(momentum=metric.kick(end.place, end.momentum, end.gradient, last_kick))
+
+
+def _first_fault(before: Phase, point: Point, succeeded: Any, lowest_healthy: Array) -> Array:
+    """A calm step to where the density is NaN or −inf is ordinary; a blow-up is not."""
+    is_calm = before.value > lowest_healthy
+    is_real = jnp.isfinite(sum(block.sum() for block in point.coordinates))
+    fault = jnp.where(jnp.isfinite(point.value), SOUND, jnp.where(is_calm & is_real, OUTSIDE, DIVERGED))
+    fault = jnp.where(succeeded, fault, jnp.where(is_calm, FAILED, DIVERGED))
+    return jnp.where(before.fault == SOUND, fault, before.fault).astype(jnp.int32)
+
+
+def judge(phase: Phase, energy_error: Array) -> tuple[Array, Array]:
+    """The fault of a trajectory that ended at `phase`, and its log acceptance ratio."""
+    blew_up = ~(energy_error <= DIVERGENCE_THRESHOLD)
+    fault = jnp.where((phase.fault == SOUND) & blew_up, DIVERGED, phase.fault)
+    return fault, jnp.where(fault == SOUND, -energy_error, -jnp.inf)

@@ -1,0 +1,74 @@
+"""A user's log density, as a function of the sampler's coordinates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmc_jax._trees import Tree, is_traced
+from gmc_jax.manifolds.layout import Coordinates, Layout
+
+
+class Point(NamedTuple):
+    """Nothing here depends on the metric, so a change of metric leaves nothing stale."""
+
+    coordinates: Coordinates
+    value: Array  # the log density of the coordinates, with any Jacobian
+    logdensity: Array  # as the user wrote it
+    gradient: Coordinates  # of `value`
+
+
+@dataclass(frozen=True)
+class Target:
+    logdensity_fn: Callable[[Tree], Any]
+    layout: Layout
+
+    def values(self, coordinates: Coordinates) -> tuple[Array, Array]:
+        position, log_jacobian = self.layout.constrain(coordinates)
+        logdensity = check_logdensity(self.logdensity_fn(position)).astype(log_jacobian.dtype)
+        return logdensity + log_jacobian, logdensity
+
+    def __call__(self, coordinates: Coordinates) -> Point:
+        (value, logdensity), gradient = jax.value_and_grad(self.values, has_aux=True)(coordinates)
+        return Point(coordinates, value, logdensity, gradient)
+
+
+def check_logdensity(value: Any) -> Array:
+    if not isinstance(value, jax.Array | int | float | complex) and not hasattr(value, "dtype"):
+        raise TypeError(f"logdensity_fn must return one real number, but it returned {value!r}.")
+    value = jnp.asarray(value)
+    if value.shape:
+        raise ValueError(
+            f"logdensity_fn must return a scalar, but it returned shape {value.shape}. "
+            "Sum its terms."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError("logdensity_fn must return a real number, but it returned a complex one.")
+    return value
+
+
+def check_start(layout: Layout, point: Point, where: str = "at the start") -> None:
+    """Refuse a point, or a batch of them, from which no chain could move."""
+    if is_traced(point):
+        return
+    is_batch = point.value.ndim > 0
+    values = np.atleast_1d(point.logdensity)
+    if not np.isfinite(values).all():
+        chain = int(np.argmin(np.isfinite(values)))
+        raise ValueError(
+            f"The log density is {values[chain]} {where}{f' of chain {chain}' * is_batch}, but "
+            f"it must be finite. Check logdensity_fn and its data, or start {list(layout.names)} "
+            "inside the support."
+        )
+    if all(np.isfinite(block).all() for block in point.gradient):
+        return
+    parts = (jax.vmap(layout.split) if is_batch else layout.split)(point.gradient)
+    names = [name for name, g in zip(layout.names, parts, strict=True) if not np.isfinite(g).all()]
+    raise ValueError(
+        f"The gradient of the log density is not finite {where}, for {names}. Usual causes: a "
+        "square root or norm at zero, or jnp.where around a branch that is NaN."
+    )

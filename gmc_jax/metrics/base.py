@@ -1,0 +1,81 @@
+"""What the kernels and the warm-up ask of a metric."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmc_jax._linalg import inner
+from gmc_jax._trees import Tree
+from gmc_jax.manifolds.base import size_of
+
+# The greatest angle, in radians, that one step may turn. Without it a flat target, which accepts
+# every step, would drive the step size up for ever.
+MAX_ANGLE = 1.2
+
+
+class Drift(NamedTuple):
+    place: Any
+    momentum: Any
+    succeeded: Any = True
+
+
+class Metric:
+    """How a momentum is drawn, kicked and moved on one block. Subclasses are pytrees.
+
+    A place is a point together with whatever the metric caches about it. A momentum is a pytree
+    of standard normal tangent components, so it can be scaled and added.
+    """
+
+    kind: ClassVar[str] = "frame"
+    manifold: Any
+
+    @property
+    def noise_size(self) -> int:
+        return size_of(self.manifold)
+
+    def enter(self, point: Any) -> Any:
+        return point
+
+    def leave(self, place: Any) -> Any:
+        return place
+
+    def draw(self, place: Any, noise: Array) -> Tree:
+        """A momentum, from `noise_size` standard normal numbers."""
+        raise NotImplementedError
+
+    def kick(self, place: Any, momentum: Tree, gradient: Any, time: Array) -> Tree:
+        raise NotImplementedError
+
+    def drift(self, place: Any, momentum: Tree, time: Array) -> Drift:
+        raise NotImplementedError
+
+    def energy(self, place: Any, momentum: Tree) -> Array:
+        """All of the Hamiltonian but −log π."""
+        return inner(momentum, momentum) / 2
+
+    def heading(self, place: Any, momentum: Tree) -> Array:
+        """The whitened direction of travel as an ambient vector, for the U-turn test."""
+        return momentum.ravel()
+
+    def whiten(self, anchor: Array, point: Array) -> Array:
+        """The displacement from `anchor`, in units in which the momentum is standard normal."""
+        raise NotImplementedError
+
+    def max_step_size(self) -> Array:
+        return jnp.array(jnp.inf)
+
+    def observe(self, anchor: Array, point: Array, gradient: Array) -> Tree:
+        """The statistics of one warm-up draw; `refit` gets their mean."""
+        raise NotImplementedError
+
+    def refit(self, moments: Tree, slack: Array) -> "Metric":
+        """A better metric. A variance may be guessed at `slack` times the one that was seen."""
+        raise NotImplementedError
+
+
+def scale_from_spread(variance: Array, force_variance: Array, slack: Array) -> Array:
+    """σ⁴ = Var(x) / Var(g), which is exact for a normal target wherever the draws lie."""
+    ratio = jnp.sqrt(variance) * jax.lax.rsqrt(force_variance)
+    return jnp.sqrt(jnp.minimum(ratio, slack * variance))

@@ -1,0 +1,108 @@
+"""Which metric each manifold gets. Nothing above this module asks what a manifold is."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gmc_jax._trees import repeat
+from gmc_jax.manifolds.base import Manifold, has_constraint, size_of
+from gmc_jax.manifolds.circle import Circle
+from gmc_jax.manifolds.grassmann import Grassmann
+from gmc_jax.manifolds.implicit import Implicit
+from gmc_jax.manifolds.layout import Layout, flatten
+from gmc_jax.manifolds.ordinary import Euclidean
+from gmc_jax.manifolds.power import Power, unwrap
+from gmc_jax.manifolds.sphere import Sphere
+from gmc_jax.manifolds.stiefel import Orthonormal
+from gmc_jax.metrics.base import Metric
+from gmc_jax.metrics.combinators import ProductMetric, StackedMetric
+from gmc_jax.metrics.dense import DenseMetric, DenseSphereMetric
+from gmc_jax.metrics.diagonal import AngleMetric, DiagonalMetric
+from gmc_jax.metrics.frame import FrameMetric
+from gmc_jax.metrics.geodesic import GeodesicMetric, SphereMetric
+from gmc_jax.metrics.rattle import DenseRattleMetric, ScaledRattleMetric
+from gmc_jax.metrics.roots import FULL_RANK_LIMIT, RANK, Root, learnable_root
+
+# The most entries that a constraint's Jacobian, or a power's stack of roots, may have.
+DENSE_ENTRY_LIMIT = 10_000_000
+# Newton's method solves a system of this size several times a step.
+DENSE_CONSTRAINT_LIMIT = 210
+
+
+def simple_metric(block: Manifold, dtype: Any, *, exact_geodesics: bool) -> Metric:
+    """The unit metric, or else the frame metric, with every scale at 1."""
+    one = jnp.ones((), dtype)
+    if isinstance(block, Power):
+        single = simple_metric(block.manifold, dtype, exact_geodesics=exact_geodesics)
+        return StackedMetric(repeat(single, block.count))
+    if isinstance(block, Euclidean):
+        return DiagonalMetric(block, jnp.ones(block.shape, dtype))
+    if isinstance(block, Circle):
+        return AngleMetric(block, jnp.ones(block.shape, dtype))
+    if isinstance(block, Sphere):
+        return SphereMetric(block, one)
+    if isinstance(block, Implicit):
+        return ScaledRattleMetric(block, one)
+    if isinstance(block, Orthonormal) and not exact_geodesics:
+        n, p = block.shape
+        spins = p > 1 and not isinstance(block, Grassmann)
+        columns = jnp.ones((p, 1), dtype) if n > p else None
+        return FrameMetric(block, columns, jnp.ones((p, p), dtype) if spins else None)
+    return GeodesicMetric(block, one)
+
+
+def unit_metric(layout: Layout, dtype: Any) -> ProductMetric:
+    return ProductMetric(tuple(simple_metric(b, dtype, exact_geodesics=True) for b in layout.blocks))
+
+
+def has_dense_metric(block: Manifold) -> bool:
+    base = unwrap(block)[0]
+    return isinstance(base, Euclidean) or has_constraint(base)
+
+
+def dense_metric(block: Manifold, root: Root) -> DenseMetric:
+    if isinstance(block, Euclidean):
+        return DenseMetric(block, root)
+    if isinstance(block, Sphere):
+        return DenseSphereMetric(block, root)
+    return DenseRattleMetric(block, root)
+
+
+def densify(simple: Any) -> Metric:
+    """A dense metric that moves as `simple` does, for warm-up to improve."""
+    if isinstance(simple, StackedMetric):
+        return StackedMetric(jax.vmap(densify)(simple.single))
+    scales = flatten(simple.column_scales()).reshape(_num_groups(simple.manifold), -1)
+    return dense_metric(simple.manifold, learnable_root(scales))
+
+
+def _num_groups(base: Manifold) -> int:
+    return base.shape[1] if isinstance(base, Orthonormal) else 1
+
+
+def _dense_sizes(block: Manifold) -> tuple[int, int]:
+    """The number of constraints on one point, and the width of its root."""
+    base = unwrap(block)[0]
+    groups = _num_groups(base)
+    length = size_of(base) // groups
+    is_frame = isinstance(base, Orthonormal)
+    constraints = groups * (groups + 1) // 2 if is_frame else size_of(base) - base.dimension
+    return constraints, length if length <= FULL_RANK_LIMIT else 2 * RANK
+
+
+def dense_fits(block: Manifold) -> bool:
+    constraints, width = _dense_sizes(block)
+    entries = size_of(block) * max(constraints, width)
+    return constraints <= DENSE_CONSTRAINT_LIMIT and entries <= DENSE_ENTRY_LIMIT
+
+
+def step_work(block: Manifold, *, dense: bool) -> float:
+    """A rough count of the arithmetic in one step, in the units of `gradient_work`."""
+    base, size = unwrap(block)[0], size_of(block)
+    if not (dense or isinstance(base, Implicit)):
+        return size * (6 + 3 * _num_groups(base))
+    constraints, width = _dense_sizes(block)
+    is_iterated = not isinstance(base, Euclidean | Sphere)
+    newton = 5 * constraints * (constraints + 4) if is_iterated else 0
+    return size * (6 + newton + (width * (1 + constraints) if dense else 0))

@@ -1,0 +1,138 @@
+"""The frame metric: a scale for each column and for each plane of rotation.
+
+The momentum is a pair (P, ω): P moves the columns out of their span, and the skew ω turns them
+within it. A subspace has only P and a rotation only ω. Inside this module frames are held
+transposed, so that the long axis is the one that the processor vectorises.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmc_jax._linalg import combine_rows, inner, row_products, solve
+from gmc_jax._trees import Tree, node, static
+from gmc_jax.manifolds.base import Manifold
+from gmc_jax.metrics.base import MAX_ANGLE, Drift, Metric
+
+
+class FrameMomentum(NamedTuple):
+    outward: Array | None
+    spin: Array | None
+
+
+@node
+class FrameMetric(Metric):
+    """`column_scale` is c, of shape (p, 1), and `plane_scale` is the symmetric s."""
+
+    manifold: Manifold = static()
+    column_scale: Array | None
+    plane_scale: Array | None
+
+    def enter(self, point: Array) -> Array:
+        return point.T
+
+    def leave(self, place: Array) -> Array:
+        return place.T
+
+    def draw(self, place: Array, noise: Array) -> FrameMomentum:
+        # The part of the noise inside the span is independent of the rest, so it can give ω.
+        outward, within = _split(place, noise.reshape(place.shape))
+        return FrameMomentum(
+            None if self.column_scale is None else outward,
+            None if self.plane_scale is None else (within.T - within) / math.sqrt(2),
+        )
+
+    def kick(self, place: Array, momentum: Tree, gradient: Array, time: Array) -> FrameMomentum:
+        outward, spin = momentum
+        if self.column_scale is None:
+            torque = time * row_products(gradient.T, place)
+        else:
+            # Projecting the sum also clears the rounding error that P has gathered.
+            outward, within = _split(place, outward + time * self.column_scale * gradient.T)
+            torque = within / self.column_scale
+        if self.plane_scale is not None:
+            spin = spin + self.plane_scale * (torque.T - torque)
+        return FrameMomentum(outward, spin)
+
+    def drift(self, place: Array, momentum: Tree, time: Array) -> Drift:
+        """The Cayley transform of the geodesic's generator: reversible, and it keeps volume."""
+        outward, spin = momentum
+        identity = jnp.eye(len(place), dtype=place.dtype)
+        system, ahead = identity, place
+        if self.plane_scale is not None:
+            system += time / 2 * self.plane_scale * spin
+        if self.column_scale is not None:
+            reach = time / 2 * self.column_scale
+            gram = row_products(outward, outward)
+            system += reach * gram * reach.T
+            ahead = place + reach * outward
+        midpoint = combine_rows(solve(system, identity), ahead)
+        if self.column_scale is not None:
+            outward = outward - combine_rows(2 * gram * reach.T, midpoint)
+        moved = 2 * midpoint - place
+        # Left alone, rounding error would grow wherever the gradient is large off the manifold.
+        settled = combine_rows(1.5 * identity - 0.5 * row_products(moved, moved), moved)
+        return Drift(settled, FrameMomentum(outward, spin))
+
+    def energy(self, place: Array, momentum: Tree) -> Array:
+        outward, spin = momentum
+        energy = jnp.zeros((), place.dtype)
+        if outward is not None:
+            energy += inner(outward, outward) / 2
+        return energy if spin is None else energy + inner(spin, spin) / 4
+
+    def heading(self, place: Array, momentum: Tree) -> Array:
+        outward, spin = momentum
+        turning = 0 if spin is None else combine_rows(spin.T, place) / math.sqrt(2)
+        return jnp.ravel(turning + (0 if outward is None else outward))
+
+    def whiten(self, anchor: Array, point: Array) -> Array:
+        outward, overlap = _split(anchor.T, point.T)
+        parts = []
+        if self.column_scale is not None:
+            # Undo any turn or flip within the span, which says nothing about the span itself.
+            lengths = jnp.sqrt((overlap**2).sum(0, keepdims=True)) + 1e-12
+            parts.append(combine_rows((overlap / lengths).T, outward) / self.column_scale)
+        if self.plane_scale is not None:
+            parts.append((overlap - overlap.T) / (2 * math.sqrt(2) * self.plane_scale))
+        return jnp.concatenate(parts, axis=1)
+
+    def max_step_size(self) -> Array:
+        n, p = self.manifold.shape
+        speed_squared = jnp.zeros(p)
+        if self.column_scale is not None:
+            speed_squared += (n - p) * self.column_scale[:, 0] ** 2
+        if self.plane_scale is not None:
+            speed_squared += (self.plane_scale**2).sum(1) - jnp.diag(self.plane_scale) ** 2
+        return MAX_ANGLE * jax.lax.rsqrt(speed_squared.max())
+
+    def observe(self, anchor: Array, point: Array, gradient: Array) -> Tree:
+        force, torque = _split(point.T, gradient.T)
+        return (force**2).sum(1, keepdims=True), (torque - torque.T) ** 2
+
+    def refit(self, moments: Tree, slack: Array) -> "FrameMetric":
+        """Gradients do not care about a column's sign. The added terms fit a flat target."""
+        n, p = self.manifold.shape
+        force_squared, torque_squared = moments
+        if self.plane_scale is None:
+            # A subspace has no columns of its own.
+            force_squared = jnp.full_like(force_squared, force_squared.mean())
+        return FrameMetric(
+            self.manifold,
+            None if n == p else jax.lax.rsqrt(force_squared / (n - p) + (n - p)),
+            None if self.plane_scale is None else jax.lax.rsqrt(torque_squared + (p - 1)),
+        )
+
+    def column_scales(self) -> Array:
+        if self.column_scale is not None:
+            return jnp.broadcast_to(self.column_scale.T, self.manifold.shape)
+        return jnp.full(self.manifold.shape, jnp.min(jnp.asarray(self.plane_scale)))
+
+
+def _split(frame: Array, rows: Array) -> tuple[Array, Array]:
+    """The part of each row outside the frame's span, and its coefficients inside."""
+    within = row_products(rows, frame)
+    return rows - combine_rows(within, frame), within
