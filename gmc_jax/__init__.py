@@ -1,0 +1,60 @@
+"""Geodesic Monte Carlo in JAX: write a log density, name the manifold, and get draws."""
+
+from gmc_jax import distributions, models, paper
+from gmc_jax.diagnostics.trust import SamplingWarning
+from gmc_jax.kernels.api import hmc, holbrook, langevin, nuts, open_kernel
+from gmc_jax.manifolds.base import Manifold
+from gmc_jax.manifolds.checker import check_manifold
+from gmc_jax.manifolds.circle import Circle
+from gmc_jax.manifolds.covariances import CorrelationCholesky, PositiveDefinite
+from gmc_jax.manifolds.grassmann import Grassmann
+from gmc_jax.manifolds.implicit import Implicit
+from gmc_jax.manifolds.ordinary import Euclidean, Interval, Ordered, Positive
+from gmc_jax.manifolds.power import Power
+from gmc_jax.manifolds.product import Product
+from gmc_jax.manifolds.rotations import SpecialOrthogonal
+from gmc_jax.manifolds.simplex import Simplex
+from gmc_jax.manifolds.sphere import Sphere
+from gmc_jax.manifolds.stiefel import Stiefel
+from gmc_jax.sampling.optimize import optimize
+from gmc_jax.sampling.result import Result, load
+from gmc_jax.sampling.resume import resume
+from gmc_jax.sampling.sample import sample
+from gmc_jax.sampling.warmup import warmup
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Circle",
+    "CorrelationCholesky",
+    "Euclidean",
+    "Grassmann",
+    "Implicit",
+    "Interval",
+    "Manifold",
+    "Ordered",
+    "Positive",
+    "PositiveDefinite",
+    "Power",
+    "Product",
+    "Result",
+    "SamplingWarning",
+    "Simplex",
+    "SpecialOrthogonal",
+    "Sphere",
+    "Stiefel",
+    "check_manifold",
+    "distributions",
+    "hmc",
+    "holbrook",
+    "langevin",
+    "load",
+    "models",
+    "nuts",
+    "open_kernel",
+    "optimize",
+    "paper",
+    "resume",
+    "sample",
+    "warmup",
+]

@@ -1,0 +1,56 @@
+"""The trajectory length, aimed at the slowest direction of the target.
+
+In whitened units a normal direction with standard deviation σ has period 2πσ. Each window
+measures the variance along one direction, and takes one step of power iteration towards the
+widest. The direction is fixed before the draws that measure it, so noise does not inflate it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmc_jax._linalg import inner
+
+# A trajectory lasts between these multiples of σ: around a quarter period, and widely enough
+# spread that no faster direction can resonate.
+SHORTEST, LONGEST = 0.8, 2.2
+MAX_STEPS = 1023
+
+
+class Spread(NamedTuple):
+    direction: Array
+    sums: Array  # of z, z² and z (z · direction)
+
+
+def start(shape: tuple[int, ...], dtype: Any) -> Spread:
+    direction = np.random.default_rng(0).normal(size=math.prod(shape))
+    direction /= np.linalg.norm(direction)
+    return Spread(jnp.asarray(direction, dtype), jnp.zeros((3, len(direction)), dtype))
+
+
+def observe(spread: Spread, whitened: Array) -> Spread:
+    z = whitened.ravel()
+    return spread._replace(sums=spread.sums + jnp.stack([z, z * z, z * inner(z, spread.direction)]))
+
+
+def conclude(spread: Spread, count: Array) -> tuple[Spread, Array]:
+    """The tracker for the next window, and σ."""
+    mean, square, product = spread.sums / count
+    image = product - mean * inner(mean, spread.direction)
+    # The largest of many noisy variances is too large by about this factor.
+    luck = (1 + jnp.sqrt(2 * math.log(len(mean)) / count)) ** 2
+    variance = jnp.maximum(inner(image, spread.direction), (square - mean**2).max() / luck)
+    direction = image / jnp.linalg.norm(image) + 0.3 * spread.direction
+    direction /= jnp.linalg.norm(direction)
+    direction = jnp.where(jnp.isfinite(direction).all(), direction, spread.direction)
+    sigma = jnp.sqrt(jnp.where(variance > 0, variance, 0))
+    return Spread(direction, jnp.zeros_like(spread.sums)), sigma
+
+
+def jitter(iteration: Array, dtype: Any) -> Array:
+    """The share of the longest trajectory to run: a golden-ratio sequence, the same in all chains."""
+    fraction = (iteration.astype(jnp.uint32) * np.uint32(2654435769)).astype(dtype) / 2.0**32
+    return 1 - (1 - SHORTEST / LONGEST) * fraction

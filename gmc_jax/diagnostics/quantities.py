@@ -1,0 +1,70 @@
+"""The numbers by which a parameter's draws are summarised and judged."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gmc_jax.manifolds.base import Compact, Manifold
+from gmc_jax.manifolds.chart import Chart
+from gmc_jax.manifolds.circle import Circle
+from gmc_jax.manifolds.covariances import CorrelationCholesky
+from gmc_jax.manifolds.grassmann import Grassmann
+from gmc_jax.manifolds.power import unwrap
+
+# A larger subspace is shown by its projector's diagonal.
+_LARGEST_PROJECTOR = 32
+
+
+class Parameter(NamedTuple):
+    name: str
+    draws: np.ndarray  # (chain, draw, ...)
+    manifold: Manifold | None  # None for something that `record` computed
+
+    @property
+    def base(self) -> Manifold | None:
+        return self.manifold and unwrap(self.manifold)[0]
+
+
+class Quantities(NamedTuple):
+    label: str
+    values: np.ndarray  # (chain, draw, entry)
+    shape: tuple[int, ...]
+    is_constant: np.ndarray
+
+    def entry_name(self, entry: int) -> str:
+        index = ", ".join(map(str, np.unravel_index(entry, self.shape))) if self.shape else ""
+        return f"{self.label}[{index}]" if index else self.label
+
+
+def circular_mean(angles: np.ndarray) -> np.ndarray:
+    return np.arctan2(np.sin(angles).mean((0, 1)), np.cos(angles).mean((0, 1)))
+
+
+def quantities(parameter: Parameter) -> Quantities:
+    label, values, base = parameter.name, parameter.draws, parameter.base
+    if isinstance(base, Circle):
+        # Cutting the circle opposite the mean keeps the seam out of the draws.
+        mean = circular_mean(values)
+        values = mean + (values - mean + np.pi) % (2 * np.pi) - np.pi
+    elif isinstance(base, Grassmann) and base.n <= _LARGEST_PROJECTOR:
+        label, values = f"projector({label})", values @ values.swapaxes(-1, -2)
+    elif isinstance(base, Grassmann):
+        label, values = f"projector_diagonal({label})", np.einsum("...p,...p", values, values)
+    shape = values.shape[2:]
+    values = values.reshape(*values.shape[:2], -1)
+    if isinstance(base, CorrelationCholesky):
+        fixed = ~np.tri(base.n, dtype=bool)
+        fixed[0, 0] = True
+        is_constant = np.broadcast_to(fixed, shape).ravel()
+    elif not isinstance(base, Chart | Compact):
+        # Of a recorded quantity or a user's manifold we know only what the draws show.
+        is_constant = _is_constant(values)
+    else:
+        is_constant = np.zeros(values.shape[-1], bool)
+    return Quantities(label, values, shape, is_constant)
+
+
+def _is_constant(values: np.ndarray) -> np.ndarray:
+    low, high = values.min((0, 1)).astype(float), values.max((0, 1)).astype(float)
+    eps = np.finfo(values.dtype).eps if values.dtype.kind == "f" else 0
+    return high - low <= 16 * eps * np.abs(high)

@@ -1,0 +1,66 @@
+"""log Φ and its derivative together, from operations that vectorise."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_PIVOT = 5.0
+
+
+@functools.cache
+def _tail_coefficients(degree: int) -> list[float]:
+    """(t + pivot) Φ(−t) exp(t²/2), as a polynomial in u = (t − pivot) / (t + pivot)."""
+    from scipy.special import erfcx
+
+    def scaled_tail(u: np.ndarray) -> np.ndarray:
+        t = _PIVOT * (1 + u) / (1 - u)
+        return (t + _PIVOT) * erfcx(t / math.sqrt(2)) / 2
+
+    nodes = np.polynomial.chebyshev.chebpts1(400)
+    series = np.polynomial.chebyshev.chebfit(nodes, scaled_tail(nodes), degree)
+    return np.polynomial.chebyshev.cheb2poly(series)[::-1].tolist()
+
+
+def _horner(coefficients: list[float], x: Array) -> Any:
+    return functools.reduce(lambda total, c: total * x + c, coefficients[1:], coefficients[0])  # type: ignore[arg-type,return-value]
+
+
+def _log(x: Array) -> Array:
+    """Of a normal positive number. On a CPU, XLA's float64 log takes one number at a time."""
+    if x.dtype != np.float64:
+        return jnp.log(x)
+    bits = jax.lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = _horner([2 / k for k in range(21, 0, -2)], ratio * ratio)
+    return exponent.astype(np.int32) * math.log(2) + ratio * series
+
+
+def _value_and_slope(z: Array) -> tuple[Array, Array]:
+    inverse = 1 / (jnp.abs(z) + _PIVOT)
+    coefficients = _tail_coefficients(23 if z.dtype == np.float64 else 10)
+    scaled_tail = _horner(coefficients, 1 - 2 * _PIVOT * inverse) * inverse
+    bell = jnp.exp(-z * z / 2)
+    tail = bell * scaled_tail
+    is_left = z < 0
+    body = jnp.where(is_left, scaled_tail, 1 - tail)
+    # On the right, the second term restores the digits that 1 − tail rounds away.
+    value = _log(body) - jnp.where(is_left, z * z / 2, (body - 1) + tail)
+    return value, jnp.where(is_left, 1, bell) / (math.sqrt(math.tau) * body)
+
+
+@jax.custom_jvp
+def log_ndtr(z: Array) -> Array:
+    return _value_and_slope(z)[0]
+
+
+@log_ndtr.defjvp
+def _log_ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value, slope = _value_and_slope(primals[0])
+    return value, slope * tangents[0]

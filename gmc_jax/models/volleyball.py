@@ -1,0 +1,33 @@
+"""Players' strengths from the outcomes of team games, after Hankin (2010)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import gmc_jax as gmc
+from gmc_jax.models.base import Model, read_positive, read_table, refuse
+
+
+def volleyball_strengths(results: Any, concentration: Any = 1.0) -> Model:
+    """A team wins with probability Σ p of its players over Σ p of both teams' players.
+
+    `results` has a row for each set and a column for each player: 1 won, −1 lost, 0 did not
+    play. The parameter `strengths` p is Dirichlet(`concentration`).
+    """
+    table = read_table("results", results)
+    refuse("results", table, ~np.isin(table, (-1, 0, 1)), "must hold 1, -1 or 0")
+    if (one_sided := np.flatnonzero((table.max(1) < 1) | (table.min(1) > -1))).size:
+        raise ValueError(f"Each set needs a winner and a loser, but row {one_sided[0]} lacks one.")
+    alpha = read_positive("concentration", concentration)
+    if alpha.shape not in ((), table.shape[1:]):
+        raise ValueError(f"concentration must be one number or {table.shape[1]}, one a player.")
+    arrays = ((table == 1).astype(float), np.abs(table), alpha)
+    return Model(_logdensity, {"strengths": gmc.Simplex(table.shape[1])}, arrays)
+
+
+def _logdensity(position: Any, winners: Array, players: Array, alpha: Array) -> Array:
+    strengths = position["strengths"]
+    won, played = (jnp.matmul(team, strengths, precision="highest") for team in (winners, players))
+    return jnp.sum(jnp.log(won) - jnp.log(played)) + jnp.sum((alpha - 1) * jnp.log(strengths))

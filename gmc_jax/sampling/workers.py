@@ -1,0 +1,95 @@
+"""Running a batch of independent chains on the hardware at hand."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from gmc_jax._trees import Tree, take
+
+# A group of chains whose arrays fit the processor's cache runs much faster than a larger one.
+_CACHE_ENTRIES = 32_768
+
+
+def read_devices(devices: Any) -> tuple[Any, ...] | None:
+    if devices is None:
+        return None
+    if isinstance(devices, int) and not isinstance(devices, bool):
+        if not 1 <= devices <= jax.device_count():
+            raise ValueError(f"devices is {devices}, but JAX sees {jax.device_count()} device(s).")
+        return tuple(jax.devices()[:devices])
+    listed = tuple(devices) if isinstance(devices, Sequence | np.ndarray) else (devices,)
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise TypeError(f"devices must be a number or a list of JAX devices, but it is {devices!r}.")
+    if len(set(listed)) < len(listed):
+        raise ValueError(f"devices lists a device twice: {devices!r}.")
+    return listed
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def group_size(num_chains: int, entries_per_chain: int) -> int:
+    """How many chains one call runs. XLA gives a small loop one core, so each core gets a group."""
+    if jax.default_backend() != "cpu":
+        return num_chains
+    cores = num_cores()
+    rounds = -(-num_chains // (cores * max(1, _CACHE_ENTRIES // entries_per_chain)))
+    return -(-num_chains // (cores * rounds))
+
+
+@functools.cache
+def _pool(process_id: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(num_cores(), thread_name_prefix="gmc_jax")
+
+
+def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    # JAX's settings belong to a thread.
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def work(item: Any) -> Any:
+        with jax.enable_x64(x64):
+            return function(item)
+
+    return list(_pool(os.getpid()).map(work, items))
+
+
+def split_groups(chains: Tree, size: int) -> list[Tree]:
+    """The last group is filled with copies, so that one program serves all."""
+    total = len(jax.tree.leaves(chains)[0])
+    if size == total:
+        return [chains]
+    chains = jax.tree.map(np.asarray, chains)
+    picks = [np.minimum(np.arange(start, start + size), total - 1) for start in range(0, total, size)]
+    return [take(chains, pick) for pick in picks]
+
+
+def join_groups(groups: list[Tree], total: int) -> Tree:
+    if len(groups) == 1:
+        return groups[0]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *groups)
+
+
+def spread(function: Callable[..., Tree], devices: tuple[Any, ...]) -> Callable[..., Tree]:
+    """Shard the first argument's chains over devices; every host gets the whole outcome."""
+    mesh = Mesh(np.array(devices), ("chain",), axis_types=(AxisType.Auto,))
+    by_chain, whole = PartitionSpec("chain"), PartitionSpec()
+
+    def sharded(chains: Tree, *shared: Any) -> Tree:
+        total = len(jax.tree.leaves(chains)[0])
+        padded = take(chains, jnp.minimum(jnp.arange(total + -total % len(devices)), total - 1))
+        specs = (by_chain, *[whole] * len(shared))
+        outcome = jax.shard_map(
+            function, mesh=mesh, in_specs=specs, out_specs=by_chain, check_vma=False
+        )(padded, *shared)
+        return take(outcome, slice(total))
+
+    everywhere = NamedSharding(mesh, whole)
+    return jax.jit(sharded, in_shardings=everywhere, out_shardings=everywhere)
