@@ -1,5 +1,7 @@
 """Linear algebra for the geometry: full precision on every device, and no LAPACK when small."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,17 +95,13 @@ def reorthonormalize(frame: Array) -> Array:
 
 def row_products(a: Array, b: Array) -> Array:
     """a bᵀ, for a few long rows."""
-    import os
-    if os.environ.get("RP") == "1":
-        return (a[:, None] * b[None]).sum(-1)
     return matmul(a, b.T)
 
 
 def combine_rows(weights: Array, rows: Array) -> Array:
-    """weights · rows, for a few long rows."""
-    import os
-    if os.environ.get("CR") == "1":
-        return sum(weights[:, k : k + 1] * rows[k : k + 1] for k in range(len(rows)))
-    if os.environ.get("CR") == "2":
-        return (weights[:, :, None] * rows[None]).sum(1)
-    return matmul(weights, rows)
+    """weights · rows, for a few long rows. Written out, it fuses with its neighbours."""
+    if len(rows) > UNROLL_LIMIT:
+        return matmul(weights, rows)
+    return functools.reduce(
+        jnp.add, (weights[:, k, None] * rows[k, None] for k in range(len(rows)))
+    )

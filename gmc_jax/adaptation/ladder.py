@@ -40,10 +40,13 @@ def retune_rungs(
     """`replicas` leads with the axes (chain, rung)."""
     assert shared.ladder is not None
     ladder = Ladder(
-        _equalise(shared.ladder.inverse_temperatures, swaps), _fit_reference(shared.ladder, replicas)
+        _equalise(shared.ladder.inverse_temperatures, swaps),
+        _fit_reference(shared.ladder, replicas),
     )
     ladder = select(window.refits, ladder, shared.ladder)
-    replicas, each = jax.vmap(lambda rung: retune(recipe, rung, shared, window), 1, (1, 0))(replicas)
+    replicas, each = jax.vmap(lambda rung: retune(recipe, rung, shared, window), 1, (1, 0))(
+        replicas
+    )
     length = jnp.minimum(jnp.median(each.length), _MAX_STEPS)
     fresh = jax.tree.map(jnp.zeros_like, swaps)._replace(journey=swaps.journey)
     return replicas, fresh, Shared(length, each.is_dense[0], each.frame_log_step[0], ladder)
@@ -51,7 +54,7 @@ def retune_rungs(
 
 def _equalise(betas: Array, swaps: Swaps) -> Array:
     """Move the inner rungs until every pair rejects equally often."""
-    rejection = 1 - swaps.acceptance_sum.sum(0) / swaps.count.sum().astype(betas.dtype)
+    rejection = 1 - swaps.acceptance_sum.sum(0) / swaps.attempts.sum().astype(betas.dtype)
     barrier = jnp.pad(jnp.cumsum(rejection + 1e-3), (1, 0))
     # On this scale the ladder is geometric, but for its last gap, which must reach zero.
     floor = betas[-2] / 4
@@ -62,7 +65,7 @@ def _equalise(betas: Array, swaps: Swaps) -> Array:
 
 def _fit_reference(ladder: Ladder, replicas: Replica) -> tuple[Any, ...]:
     """Centre it on the cold chains, and make it a few times as wide as all of them together."""
-    fitted = []
+    fitted: list[Any] = []
     for old, points, block in zip(
         ladder.reference, replicas.point.coordinates, replicas.blocks, strict=True
     ):

@@ -55,7 +55,9 @@ def refit_matrix(learner: Learner, fresh: Metric, count: Array) -> Metric:
     return jax.vmap(lambda new, old: select(all_finite(new), new, old))(fitted, learner.metric)
 
 
-def turn_over(learner: Learner, metric: Metric, points: Array, count: Array) -> tuple[Learner, Array]:
+def turn_over(
+    learner: Learner, metric: Metric, points: Array, count: Array
+) -> tuple[Learner, Array]:
     """The learner for the next window, and each chain's σ in the last."""
     spread, sigma = jax.vmap(length.conclude, (0, None))(learner.spread, count)
     return Learner(metric, points, jax.tree.map(jnp.zeros_like, learner.sums), spread), sigma

@@ -51,6 +51,6 @@ def conclude(spread: Spread, count: Array) -> tuple[Spread, Array]:
 
 
 def jitter(iteration: Array, dtype: Any) -> Array:
-    """The share of the longest trajectory to run: a golden-ratio sequence, the same in all chains."""
+    """The share of the longest trajectory to run: a golden-ratio sequence that chains share."""
     fraction = (iteration.astype(jnp.uint32) * np.uint32(2654435769)).astype(dtype) / 2.0**32
     return 1 - (1 - SHORTEST / LONGEST) * fraction

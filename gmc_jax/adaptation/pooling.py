@@ -1,5 +1,7 @@
 """Sharing what chains have learned, where they agree. Every array leads with a chain axis."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -28,7 +30,7 @@ def pool_scales(scales: Array, count: Array) -> Array:
 
 
 def refit_dense(
-    metric: Metric, moments: DenseMoments, anchor: Array, fresh: Metric, count: Array
+    metric: Any, moments: DenseMoments, anchor: Array, fresh: Any, count: Array
 ) -> Metric:
     """`fresh` is the frame metric in dense form; a low-rank fit takes its scales from it."""
     if isinstance(metric, StackedMetric) and isinstance(fresh, StackedMetric):

@@ -22,6 +22,13 @@ _WARMUP_LENGTH_SHARE = 0.7
 # A fitted metric leaves σ near 1. Past this, a dense one has something to gain.
 _WORTH_A_TRIAL = 2.5
 _WELL_WHITENED = 1.5
+# A dense metric saves about this many times σ in gradients: a short window sees only part of the
+# slowest direction, and the step grows too.
+_GAIN_OVER_SIGMA = 2.5
+_UNSEEN_SLOWNESS = 2.0
+# Under a fitted metric the three-stage scheme accepts nearly all up to here, and soon after
+# nearly nothing. The margin is for when the metric fits less well, as after two columns swap.
+_LARGEST_STAGE = 0.8
 
 
 class _Refit(NamedTuple):
@@ -34,7 +41,9 @@ class _Refit(NamedTuple):
     change: Array  # the log of the most that any scale grew or shrank
 
 
-def retune(recipe: Recipe, replicas: Replica, shared: Shared, window: Window) -> tuple[Replica, Shared]:
+def retune(
+    recipe: Recipe, replicas: Replica, shared: Shared, window: Window
+) -> tuple[Replica, Shared]:
     """Every array of `replicas` leads with the chain axis."""
     step, dtype = replicas.step, replicas.point.value.dtype
     count = jnp.asarray(window.size, dtype)
@@ -44,9 +53,13 @@ def retune(recipe: Recipe, replicas: Replica, shared: Shared, window: Window) ->
             zip(replicas.blocks, replicas.point.coordinates, strict=True)
         )
     ]
-    simple_sigma, dense_sigma, growth, change = (jnp.stack(x) for x in list(zip(*refits, strict=True))[1:])
+    simple_sigma, dense_sigma, growth, change = (
+        jnp.stack(x) for x in list(zip(*refits, strict=True))[1:]
+    )
     log_step = jnp.where(window.settled, step.log_sum / count, step.log_size)
-    *medians, typical_log_step = _median(jnp.concatenate([simple_sigma, dense_sigma, log_step[None]]))
+    *medians, typical_log_step = _median(
+        jnp.concatenate([simple_sigma, dense_sigma, log_step[None]])
+    )
     typical_simple, typical_dense = jnp.stack(medians).reshape(2, -1)
     log_step = towards(log_step, typical_log_step, 3 / jnp.sqrt(count))
 
@@ -82,7 +95,9 @@ def retune(recipe: Recipe, replicas: Replica, shared: Shared, window: Window) ->
 
     length = LONGEST * sigma / jnp.exp(_median(new_step.log_size[None])[0])
     length *= jnp.where(window.full_length, 1, _WARMUP_LENGTH_SHARE)
-    most = jnp.where(window.settled, jnp.where(fell_back, MAX_STEPS, 4 * shared.length), _EARLY_MAX_STEPS)
+    most = jnp.where(
+        window.settled, jnp.where(fell_back, MAX_STEPS, 4 * shared.length), _EARLY_MAX_STEPS
+    )
     # If many trajectories leave the support they are too long, whatever σ says.
     most = jnp.where(step.exits.mean() > 0.3 * count, 0.8 * shared.length, most)
     length = jnp.clip(jnp.fmin(length, most), recipe.stages, MAX_STEPS).astype(dtype)
@@ -97,7 +112,9 @@ def _median(rows: Array) -> Array:
     return (ordered[:, (size - 1) // 2] + ordered[:, size // 2]) / 2
 
 
-def _refit_block(block: Block, points: Array, is_dense: Array, window: Window, count: Array) -> _Refit:
+def _refit_block(
+    block: Block, points: Array, is_dense: Array, window: Window, count: Array
+) -> _Refit:
     old = block.simple.metric
     slack = jnp.where(window.late, 2, 1e4).astype(count.dtype)
     metric = select(window.refits, learner.refit_scales(block.simple, count, slack), old)
@@ -109,9 +126,15 @@ def _refit_block(block: Block, points: Array, is_dense: Array, window: Window, c
     dense, dense_sigma = None, simple_sigma
     if block.dense is not None:
         fresh = jax.vmap(densify)(metric)
-        fitted = select(window.refits, learner.refit_matrix(block.dense, fresh, count), block.dense.metric)
-        dense, dense_sigma = learner.turn_over(block.dense, select(is_dense, fitted, fresh), points, count)
-    return _Refit(Block(simple, dense), simple_sigma, dense_sigma, logs.max(1), jnp.abs(logs).max(1))
+        fitted = select(
+            window.refits, learner.refit_matrix(block.dense, fresh, count), block.dense.metric
+        )
+        dense, dense_sigma = learner.turn_over(
+            block.dense, select(is_dense, fitted, fresh), points, count
+        )
+    return _Refit(
+        Block(simple, dense), simple_sigma, dense_sigma, logs.max(1), jnp.abs(logs).max(1)
+    )
 
 
 def _choose(
@@ -128,9 +151,12 @@ def _choose(
         return is_dense | (candidates & window.chooses)
     surcharges = jnp.array(recipe.dense_surcharges, simple_sigma.dtype)
     sigma = jnp.where(is_dense, dense_sigma, simple_sigma)
-    is_slow = simple_sigma > jnp.maximum(_WORTH_A_TRIAL * jnp.sqrt(1 + surcharges), sigma.max() / 3)
+    break_even = jnp.maximum(_WORTH_A_TRIAL, (1 + surcharges) / _GAIN_OVER_SIGMA)
+    is_slow = simple_sigma > jnp.maximum(break_even, sigma.max() / 3)
     cost = 1 + jnp.where(is_dense, surcharges, 0).sum()
-    pays = cost * jnp.maximum(sigma.max(), 1) < simple_sigma.max() * jnp.exp(log_step_gain)
+    pays = cost * jnp.maximum(sigma.max(), 1) < _UNSEEN_SLOWNESS * simple_sigma.max() * jnp.exp(
+        log_step_gain
+    )
     return (is_dense | (candidates & is_slow & window.chooses)) & (pays | ~window.reviews)
 
 
@@ -139,6 +165,8 @@ def _log_ceiling(
 ) -> Array:
     """One step may neither turn too far nor outlast a whole trajectory."""
     ceiling: Any = jnp.where(window.settled, LONGEST * sigma / max(recipe.stages, 1.5), jnp.inf)
+    if recipe.learns and recipe.stages > 1:
+        ceiling = jnp.where(window.late, jnp.minimum(ceiling, _LARGEST_STAGE), ceiling)
     for i, refit in enumerate(refits):
         by_angle = jax.vmap(lambda metric: metric.max_step_size())(refit.block.simple.metric)
         ceiling = jnp.minimum(ceiling, jnp.where(is_dense[i], jnp.inf, by_angle))

@@ -43,7 +43,9 @@ def start_replica(recipe: Recipe, point: Point, given: ProductMetric | None) -> 
     blocks = []
     for i, (block, at) in enumerate(zip(recipe.layout.blocks, point.coordinates, strict=True)):
         metric = simple_metric(block, at.dtype, exact_geodesics=not recipe.learns)
-        simple = learner.start(metric if given is None else given.blocks[i], at, learns=recipe.learns)
+        simple = learner.start(
+            metric if given is None else given.blocks[i], at, learns=recipe.learns
+        )
         carries_dense = recipe.traced and recipe.candidates[i]
         blocks.append(Block(simple, start_dense(simple) if carries_dense else None))
     return Replica(point, step_size.initial(point.value.dtype), tuple(blocks))
@@ -76,8 +78,10 @@ def learn(recipe: Recipe, replica: Replica, info: Info) -> Replica:
     rate = 1 - (1 - rate) / 3 if recipe.kernel == "langevin" else rate
     point = replica.point
     blocks = tuple(
-        Block(*(each and learner.observe(each, at, gradient) for each in block))
-        for block, at, gradient in zip(replica.blocks, point.coordinates, point.gradient, strict=True)
+        Block(learner.observe(simple, at, gradient), dense and learner.observe(dense, at, gradient))
+        for (simple, dense), at, gradient in zip(
+            replica.blocks, point.coordinates, point.gradient, strict=True
+        )
     )
     return Replica(point, step_size.update(replica.step, info, rate), blocks)
 

@@ -24,10 +24,14 @@ class StepSize(NamedTuple):
     exits: Array
 
 
-def start(log_size: Array, log_ceiling: Any = LOG_LIMIT, reversals: Any = 0.0, held: Any = 0.0) -> StepSize:
+def start(
+    log_size: Array, log_ceiling: Any = LOG_LIMIT, reversals: Any = 0.0, held: Any = 0.0
+) -> StepSize:
     zero = jnp.zeros_like(log_size)
     log_size = jnp.minimum(log_size, log_ceiling)
-    return StepSize(log_size, zero + log_ceiling, zero + held, zero + reversals, zero, zero, zero, zero)
+    return StepSize(
+        log_size, zero + log_ceiling, zero + held, zero + reversals, zero, zero, zero, zero
+    )
 
 
 def initial(dtype: Any) -> StepSize:

@@ -1,10 +1,29 @@
 """The warm-up's timetable."""
 
+import itertools
 from typing import Any, NamedTuple
 
 # Chains exchange what they have learned only between windows, so within one they can run on
 # different threads, devices or hosts.
-_ENDS = (0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.1, 0.14, 0.16, 0.19, 0.23, 0.28, 0.35, 0.45, 0.6, 0.8, 0.9)
+_ENDS = (
+    0.01,
+    0.02,
+    0.03,
+    0.045,
+    0.06,
+    0.08,
+    0.1,
+    0.14,
+    0.16,
+    0.19,
+    0.23,
+    0.28,
+    0.35,
+    0.45,
+    0.6,
+    0.8,
+    0.9,
+)
 _SHORTEST = 5
 _SETTLED, _LAST_CHOICE, _REVIEW, _LAST_FIT = 0.14, 0.35, 0.6, 0.8
 
@@ -47,5 +66,5 @@ def schedule(num_warmup: int) -> list[Window]:
             refits=end <= last_fit,
             full_length=end >= last_fit,
         )
-        for start, end in zip(ends, ends[1:], strict=False)
+        for start, end in itertools.pairwise(ends)
     ]

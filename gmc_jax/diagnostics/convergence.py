@@ -57,7 +57,9 @@ def rough_mixing(values: np.ndarray) -> Mixing:
     origin, ones = values[0, 0], np.ones(size)
     rows = max(1, 2**16 // (draws * count))
     for first in range(0, chains, rows):
-        shifted = np.subtract(values[first : first + rows, : batches * size], origin, dtype=np.float64)
+        shifted = np.subtract(
+            values[first : first + rows, : batches * size], origin, dtype=np.float64
+        )
         sums[first : first + rows] = ones @ shifted.reshape(-1, batches, size, count)
         squares += np.einsum("cdq,cdq->q", shifted, shifted)
     means = sums / size
@@ -68,5 +70,7 @@ def rough_mixing(values: np.ndarray) -> Mixing:
         r_hat = np.sqrt(1 - 2 / draws + halves.var(0, ddof=1) / within)
         ess = chains * batches * total / means.reshape(-1, count).var(0, ddof=1)
         # Batch means cannot see a correlation that outlasts a batch; the chains' means can.
-        ess = np.where(r_hat > 1.05, np.minimum(ess, 2 * chains * total / halves.var(0, ddof=1)), ess)
+        ess = np.where(
+            r_hat > 1.05, np.minimum(ess, 2 * chains * total / halves.var(0, ddof=1)), ess
+        )
     return Mixing(r_hat, ess)

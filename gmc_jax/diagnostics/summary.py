@@ -33,7 +33,9 @@ class Statistics(NamedTuple):
     r_hat: np.ndarray
 
 
-def _describe(parameter: Parameter, table: Quantities, entries: np.ndarray, mass: float) -> Statistics:
+def _describe(
+    parameter: Parameter, table: Quantities, entries: np.ndarray, mass: float
+) -> Statistics:
     values = table.values[..., entries].astype(np.float64)
     varies = ~table.is_constant[entries]
     r_hat, ess = np.ones(len(entries)), np.full(len(entries), float(values[..., 0].size))
@@ -65,7 +67,12 @@ class Summary(Mapping[str, Statistics]):
     """
 
     def __init__(
-        self, parameters: list[Parameter], heading: str, warnings: list[str], interval: float, max_rows: int
+        self,
+        parameters: list[Parameter],
+        heading: str,
+        warnings: list[str],
+        interval: float,
+        max_rows: int,
     ) -> None:
         self._parameters = {parameter.name: parameter for parameter in parameters}
         self._heading, self._interval, self._max_rows = heading, interval, max_rows

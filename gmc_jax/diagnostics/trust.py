@@ -56,7 +56,8 @@ def _kernel_doubts(stats: dict[str, np.ndarray], names: str) -> Iterator[str]:
         yield (
             f"Precision is too low: the log density of {names} is near {np.median(lp):.3g}, which "
             f"{lp.dtype} resolves only to {resolution:.2g}. Remove its constant terms."
-            + remedy * (lp.dtype == np.float32)
+            + remedy
+            * (lp.dtype == np.float32)
         )
     stuck = np.flatnonzero(stats["acceptance_rate"].mean(1) < 0.05)
     # A step too small to change the point is always accepted.

@@ -49,7 +49,9 @@ class Distribution:
         x = as_float(x, "x")
         if x.shape[x.ndim - len(self.event_shape) :] != self.event_shape:
             raise ValueError(f"x has shape {x.shape}, but it must end in {self.event_shape}.")
-        signature = ",".join(f"({','.join(f'{n}{i}' for i in range(axes))})" for n, axes in self._axes())
+        signature = ",".join(
+            f"({','.join(f'{n}{i}' for i in range(axes))})" for n, axes in self._axes()
+        )
         arrays = (getattr(self, name) for name in self._parameters)
         return jnp.vectorize(self._log_prob, signature=f"{signature}->()")(x, *arrays)
 
@@ -87,7 +89,10 @@ def read_parameter(name: str, value: Any, axes: int, *, symmetric: bool = False)
         values = np.asarray(array)
         if not np.isfinite(values).all():
             raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
-        if symmetric and np.abs(values - values.swapaxes(-1, -2)).max() > 1e-4 * np.abs(values).max():
+        if (
+            symmetric
+            and np.abs(values - values.swapaxes(-1, -2)).max() > 1e-4 * np.abs(values).max()
+        ):
             raise ValueError(f"{name} must be symmetric.")
     return array
 

@@ -12,7 +12,7 @@ from gmc_jax.manifolds.stiefel import Stiefel
 
 
 class MatrixVonMisesFisher(Distribution):
-    """∝ exp tr(FᵀX) for an n×p `matrix` F, on frames or, with `rotation`, on SO(n). Not normalised."""
+    """∝ exp tr(FᵀX) for an n×p `matrix` F, on frames or with `rotation` SO(n). Not normalised."""
 
     is_normalized = False
     _parameters = {"matrix": 2}  # noqa: RUF012

@@ -78,7 +78,7 @@ def _follow_concentration(n: int, angle: Array, concentration: Array) -> Array:
 
 @_follow_concentration.defjvp
 def _follow_concentration_jvp(n: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Hold the angle's quantile fixed: dθ/dκ = −(∂F/∂κ) / F′, by quadrature over the nearer tail."""
+    """Hold the angle's quantile fixed: dθ/dκ = −(∂F/∂κ) / F′, by quadrature over one tail."""
     angle, concentration = primals
     mean_depth = -jax.grad(log_scaled_bessel, argnums=1)(n / 2 - 1, concentration)
     reach = 12 * jax.lax.rsqrt(concentration + (n - 1) / 2)

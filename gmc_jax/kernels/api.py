@@ -1,5 +1,6 @@
 """The public kernels: pairs of pure functions, `init` and `step`."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -100,7 +101,9 @@ def hmc(
     """
     num_steps = _num_steps(num_integration_steps)
     target = Target(logdensity_fn, Layout.of(manifold))
-    return _kernel(target, step_size, metric, lambda *given: hmc_transition(*given, num_steps))
+    return _kernel(
+        target, step_size, metric, functools.partial(hmc_transition, num_steps=num_steps)
+    )
 
 
 def nuts(
@@ -114,7 +117,7 @@ def nuts(
     """The multinomial No-U-Turn sampler. `metric` is as for `hmc`."""
     depth = min(check_count("max_tree_depth", max_tree_depth), _DEEPEST_TREE)
     target = Target(logdensity_fn, Layout.of(manifold))
-    return _kernel(target, step_size, metric, lambda *given: nuts_transition(*given, depth))
+    return _kernel(target, step_size, metric, functools.partial(nuts_transition, max_depth=depth))
 
 
 def holbrook(
@@ -168,7 +171,9 @@ def langevin(
 
     def init(position: Tree, rng_key: Array | None = None) -> State:
         point = _start(target, position)
-        return state_at(layout, point, at_rest(read_metric(layout, metric, point.value.dtype), point))
+        return state_at(
+            layout, point, at_rest(read_metric(layout, metric, point.value.dtype), point)
+        )
 
     def step(rng_key: Array, state: State) -> tuple[State, Info]:
         point, dtype = state.cache, state.cache.value.dtype
@@ -208,7 +213,10 @@ def open_kernel(kernel: Callable[..., Kernel], manifold: Tree, **fixed: Any) -> 
         momentum = state.momentum
         if momentum is not None:
             # A momentum belongs to its point, so a chain that was moved starts from rest.
-            pairs = zip(*map(jax.tree.leaves, (state.position, layout.position(state.cache.coordinates))), strict=True)
+            pairs = zip(
+                *map(jax.tree.leaves, (state.position, layout.position(state.cache.coordinates))),
+                strict=True,
+            )
             stayed = jnp.array([jnp.allclose(new, old) for new, old in pairs]).all()
             momentum = jax.tree.map(lambda part: jnp.where(stayed, part, 0), momentum)
         closed = kernel(logdensity_fn, manifold, **{**fixed, **parameters})

@@ -20,7 +20,9 @@ def draw_noise(rng_key: Array, metric: Metric, dtype: Any) -> tuple[Array, Array
     return noise[2:], -(noise[0] ** 2 + noise[1] ** 2) / 2
 
 
-def metropolis(metric: Metric, start: Phase, end: Phase, log_uniform: Array, num_steps: Any) -> Info:
+def metropolis(
+    metric: Metric, start: Phase, end: Phase, log_uniform: Array, num_steps: Any
+) -> Info:
     initial, final = start.energy(metric), end.energy(metric)
     fault, log_ratio = judge(end, final - initial)
     is_accepted = log_uniform < log_ratio

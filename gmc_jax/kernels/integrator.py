@@ -94,7 +94,9 @@ def _first_fault(before: Phase, point: Point, succeeded: Any, lowest_healthy: Ar
     """A calm step to where the density is NaN or −inf is ordinary; a blow-up is not."""
     is_calm = before.value > lowest_healthy
     is_real = jnp.isfinite(sum(block.sum() for block in point.coordinates))
-    fault = jnp.where(jnp.isfinite(point.value), SOUND, jnp.where(is_calm & is_real, OUTSIDE, DIVERGED))
+    fault = jnp.where(
+        jnp.isfinite(point.value), SOUND, jnp.where(is_calm & is_real, OUTSIDE, DIVERGED)
+    )
     fault = jnp.where(succeeded, fault, jnp.where(is_calm, FAILED, DIVERGED))
     return jnp.where(before.fault == SOUND, fault, before.fault).astype(jnp.int32)
 

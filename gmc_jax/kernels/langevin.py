@@ -36,7 +36,9 @@ def langevin_step(
     noise, log_uniform = draw_noise(rng_key, metric, point.value.dtype)
     fresh = launch(metric, point, noise)
     renewal = jnp.sqrt(1 - persistence**2)
-    momentum = jax.tree.map(lambda old, new: persistence * old + renewal * new, momentum, fresh.momentum)
+    momentum = jax.tree.map(
+        lambda old, new: persistence * old + renewal * new, momentum, fresh.momentum
+    )
     start = fresh._replace(momentum=momentum)
     end = integrate(target, metric, start, step_size, 1)
     info = metropolis(metric, start, end, log_uniform, 1)

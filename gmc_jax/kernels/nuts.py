@@ -110,7 +110,9 @@ def nuts_transition(
         edge, new = subtree(leaf_key, select(forwards, front, back), step, depth)
         back, front = select(forwards, (back, edge), (edge, front))
         # Favouring the new half moves the chain further, and is still reversible.
-        span = _merge(span, new, new.is_open & (jnp.log(uniform) < new.log_weight - span.log_weight))
+        span = _merge(
+            span, new, new.is_open & (jnp.log(uniform) < new.log_weight - span.log_weight)
+        )
         turned = span.turned | _has_turned(heading(back), heading(front), span.heading_sum)
         return depth + 1, back, front, span._replace(turned=turned)
 

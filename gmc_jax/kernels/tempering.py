@@ -30,7 +30,7 @@ class Swaps(NamedTuple):
 
     journey: Array  # of the state on each rung: 1 once it was coldest, 2 once it was then hottest
     acceptance_sum: Array
-    count: Array
+    attempts: Array
     round_trips: Array
 
 
@@ -77,5 +77,5 @@ def swap(
     journey = swaps.journey[order]
     returned = journey[0] == 2
     journey = journey.at[0].set(1).at[-1].set(jnp.where(journey[-1] > 0, 2, 0))
-    tally = swaps.acceptance_sum + jnp.nan_to_num(rates), swaps.count + 1
+    tally = swaps.acceptance_sum + jnp.nan_to_num(rates), swaps.attempts + 1
     return take(points, order), Swaps(journey, *tally, swaps.round_trips + returned)

@@ -29,7 +29,9 @@ def check_manifold(manifold: Tree, rng_key: Array | None = None) -> None:
     tolerance = 10 * jnp.finfo(float_dtype()).eps ** 0.5
     for factor in Layout.of(manifold).factors:
         errors = jax.jit(jax.vmap(functools.partial(_errors, unwrap(factor)[0])))(keys)
-        broken = [f"{law} (off by {e.max():.2g})" for law, e in errors.items() if not e.max() < tolerance]
+        broken = [
+            f"{law} (off by {e.max():.2g})" for law, e in errors.items() if not e.max() < tolerance
+        ]
         if broken:
             raise ValueError(f"{factor!r} breaks these laws:\n- " + "\n- ".join(broken))
 
@@ -55,8 +57,14 @@ def _laws(manifold: Manifold, rng_key: Array) -> Iterator[tuple[str, Array]]:
     velocity = project(first)
     yield "nearest leaves a point of the manifold in place", _gap(manifold.nearest(point), point)
     yield "projecting twice is projecting once", _gap(project(velocity), velocity)
-    yield "the projection is linear", _gap(project(2 * first + second), 2 * velocity + project(second))
-    yield "the projection is orthogonal", _gap(inner(velocity, second), inner(first, project(second)))
+    yield (
+        "the projection is linear",
+        _gap(project(2 * first + second), 2 * velocity + project(second)),
+    )
+    yield (
+        "the projection is orthogonal",
+        _gap(inner(velocity, second), inner(first, project(second))),
+    )
     if has_constraint(manifold):
         value, slope = jax.jvp(manifold.constraint, (point,), (velocity,))
         yield "the constraint is zero on the manifold", _gap(value, 0.0)
@@ -65,7 +73,9 @@ def _laws(manifold: Manifold, rng_key: Array) -> Iterator[tuple[str, Array]]:
         yield from _geodesic_laws(manifold, point, velocity / jnp.linalg.norm(velocity.ravel()))
 
 
-def _geodesic_laws(manifold: Manifold, point: Array, velocity: Array) -> Iterator[tuple[str, Array]]:
+def _geodesic_laws(
+    manifold: Manifold, point: Array, velocity: Array
+) -> Iterator[tuple[str, Array]]:
     # A chart's geodesics are straight in its coordinates, and may rush away in the point's.
     is_embedded = not isinstance(manifold, Chart)
     time = jnp.asarray(0.7 if is_embedded else 0.01, point.dtype)
@@ -78,7 +88,13 @@ def _geodesic_laws(manifold: Manifold, point: Array, velocity: Array) -> Iterato
     yield "a geodesic's velocity is tangent", _gap(manifold.project(end, arrival), arrival)
     yield "a geodesic's velocity is its rate of change", _gap(rate, arrival)
     yield "a geodesic is reversible", jnp.maximum(_gap(back, point), _gap(-returning, velocity))
-    yield "a geodesic at rest stays put", _gap(manifold.geodesic(point, 0 * velocity, time)[0], point)
+    yield (
+        "a geodesic at rest stays put",
+        _gap(manifold.geodesic(point, 0 * velocity, time)[0], point),
+    )
     if is_embedded:
         yield "a geodesic keeps its speed", _gap(inner(arrival, arrival), 1.0)
-        yield "a geodesic accelerates only off the manifold", _gap(manifold.project(end, acceleration), 0.0)
+        yield (
+            "a geodesic accelerates only off the manifold",
+            _gap(manifold.project(end, acceleration), 0.0),
+        )

@@ -15,8 +15,10 @@ from gmc_jax.manifolds.chart import Chart
 
 
 def _strictly_lower(entries: Array, n: int) -> Array:
-    return jnp.zeros((n, n), entries.dtype).at[np.tril_indices(n, -1)].set(
-        entries, indices_are_sorted=True, unique_indices=True
+    return (
+        jnp.zeros((n, n), entries.dtype)
+        .at[np.tril_indices(n, -1)]
+        .set(entries, indices_are_sorted=True, unique_indices=True)
     )
 
 

@@ -80,7 +80,9 @@ def read_position(
 
 def _read_array(label: str, value: Any) -> Any:
     try:
-        array = jnp.asarray(value) if is_traced(value) or isinstance(value, Array) else np.array(value)
+        array = (
+            jnp.asarray(value) if is_traced(value) or isinstance(value, Array) else np.array(value)
+        )
     except ValueError as error:
         raise ValueError(f"{label} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind == "c":

@@ -51,7 +51,9 @@ class Product:
         return jax.tree.map(lambda m, x: m.nearest(x), self.manifold, array)
 
     def random_point(self, rng_key: Array, dtype: Any = float) -> Tree:
-        return jax.tree.map(lambda m, k: m.random_point(k, dtype), self.manifold, self._keys(rng_key))
+        return jax.tree.map(
+            lambda m, k: m.random_point(k, dtype), self.manifold, self._keys(rng_key)
+        )
 
     def uniform(self, rng_key: Array, dtype: Any = float) -> Tree:
         return jax.tree.map(lambda m, k: m.uniform(k, dtype), self.manifold, self._keys(rng_key))

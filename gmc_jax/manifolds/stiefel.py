@@ -58,7 +58,9 @@ class Orthonormal(Compact):
         rows, identity = columns.reshape(p, n), np.eye(p, dtype=columns.dtype)
         first, second = np.triu_indices(p)
         pairs = identity[first][:, :, None] * identity[second][:, None]
-        return matmul(jnp.asarray(pairs + pairs.swapaxes(1, 2)).reshape(-1, p), rows).reshape(len(first), -1)
+        return matmul(jnp.asarray(pairs + pairs.swapaxes(1, 2)).reshape(-1, p), rows).reshape(
+            len(first), -1
+        )
 
     def _settle(self, point: Array) -> Array:
         return reorthonormalize(point)

@@ -53,7 +53,9 @@ def simple_metric(block: Manifold, dtype: Any, *, exact_geodesics: bool) -> Metr
 
 
 def unit_metric(layout: Layout, dtype: Any) -> ProductMetric:
-    return ProductMetric(tuple(simple_metric(b, dtype, exact_geodesics=True) for b in layout.blocks))
+    return ProductMetric(
+        tuple(simple_metric(b, dtype, exact_geodesics=True) for b in layout.blocks)
+    )
 
 
 def has_dense_metric(block: Manifold) -> bool:

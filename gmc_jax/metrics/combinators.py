@@ -65,7 +65,9 @@ class StackedMetric(Metric):
         return self.single.kind
 
     def _each(self, method: str, *stacks: Any, **shared: Any) -> Any:
-        return jax.vmap(lambda one, *row: getattr(one, method)(*row, **shared))(self.single, *stacks)
+        return jax.vmap(lambda one, *row: getattr(one, method)(*row, **shared))(
+            self.single, *stacks
+        )
 
     @property
     def noise_size(self) -> int:

@@ -20,11 +20,13 @@ def read_table(name: str, table: Any, *, allow_nan: bool = False) -> np.ndarray:
     if np.iscomplexobj(table):
         raise TypeError(f"{name} must be real, but it is complex.")
     try:
-        matrix = np.ma.filled(np.ma.asarray(table, dtype=float), np.nan)
+        matrix: np.ndarray = np.ma.filled(np.ma.asarray(table, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a table of numbers: {error}") from None
     if matrix.ndim != 2 or not matrix.size:
-        raise ValueError(f"{name} must be a matrix with some rows, but its shape is {matrix.shape}.")
+        raise ValueError(
+            f"{name} must be a matrix with some rows, but its shape is {matrix.shape}."
+        )
     is_bad = np.isinf(matrix) if allow_nan else ~np.isfinite(matrix)
     refuse(name, matrix, is_bad, "must be finite")
     return np.ascontiguousarray(matrix)

@@ -19,11 +19,19 @@ def mean_direction(directions: Any, *, prior_scale: float = 3.0) -> Model:
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     if (gaps := np.abs(lengths - 1)).max() > 0.02:
         row = gaps.argmax()
-        raise ValueError(f"directions must be unit vectors, but row {row} has length {lengths[row, 0]:.4g}.")
+        raise ValueError(
+            f"directions must be unit vectors, but row {row} has length {lengths[row, 0]:.4g}."
+        )
     total = (rows / lengths).sum(0)
     resultant = np.linalg.norm(total)
     centre = total / resultant if resultant else rows[0] / lengths[0]
-    arrays = (centre, resultant, float(len(rows)), len(rows) - resultant, read_positive("prior_scale", prior_scale))
+    arrays = (
+        centre,
+        resultant,
+        float(len(rows)),
+        len(rows) - resultant,
+        read_positive("prior_scale", prior_scale),
+    )
     manifold = {"mean": gmc.Sphere(rows.shape[1]), "concentration": gmc.Positive()}
     return Model(_logdensity, manifold, arrays)
 

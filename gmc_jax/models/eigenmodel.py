@@ -26,7 +26,11 @@ def network_eigenmodel(adjacency: Any, rank: int = 3) -> Model:
     signs = np.nan_to_num(2 * links - 1)
     refuse("adjacency", links, ~np.isnan(links) & (np.abs(signs) != 1), "must hold 0, 1 or NaN")
     refuse("adjacency", links, signs != signs.T, "must be symmetric")
-    manifold = {"vectors": gmc.Stiefel(size, rank), "values": gmc.Euclidean(rank), "intercept": gmc.Euclidean()}
+    manifold = {
+        "vectors": gmc.Stiefel(size, rank),
+        "values": gmc.Euclidean(rank),
+        "intercept": gmc.Euclidean(),
+    }
     signs = np.pad(signs, (0, size % 2))
     half = len(signs) // 2
     within = np.tril(signs[:half, :half]) + np.triu(signs[half:, half:])

@@ -19,13 +19,19 @@ def probabilistic_pca(data: Any, rank: int, *, prior_scale: float = 3.0) -> Mode
     count, size = rows.shape
     if rank >= size:
         raise ValueError(f"rank must be less than the {size} columns of data, but it is {rank}.")
-    manifold = {"axes": gmc.Stiefel(size, rank), "variances": gmc.Positive(rank), "noise": gmc.Positive()}
+    manifold = {
+        "axes": gmc.Stiefel(size, rank),
+        "variances": gmc.Positive(rank),
+        "noise": gmc.Positive(),
+    }
     scatter = rows.T @ rows
     prior = read_positive("prior_scale", prior_scale)
     return Model(_logdensity, manifold, (scatter, scatter.trace(), float(count), prior))
 
 
-def _logdensity(position: Any, scatter: Array, total: Array, count: Array, prior_scale: Array) -> Array:
+def _logdensity(
+    position: Any, scatter: Array, total: Array, count: Array, prior_scale: Array
+) -> Array:
     axes, variances, noise = position["axes"].T, position["variances"], position["noise"]
     rank, size = axes.shape
     explained = jnp.sum(axes * jnp.matmul(axes, scatter, precision="highest"), axis=1)

@@ -23,11 +23,17 @@ def _tail_coefficients(degree: int) -> list[float]:
 
     nodes = np.polynomial.chebyshev.chebpts1(400)
     series = np.polynomial.chebyshev.chebfit(nodes, scaled_tail(nodes), degree)
-    return np.polynomial.chebyshev.cheb2poly(series)[::-1].tolist()
+    return np.polynomial.chebyshev.cheb2poly(series).tolist()
 
 
-def _horner(coefficients: list[float], x: Array) -> Any:
-    return functools.reduce(lambda total, c: total * x + c, coefficients[1:], coefficients[0])  # type: ignore[arg-type,return-value]
+def _polynomial(coefficients: list[Any], x: Array) -> Any:
+    """Lowest power first. Estrin's pairing keeps the chains of dependent operations short."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [
+        low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
+    ]
+    return _polynomial(pairs + coefficients[2 * len(pairs) :], x * x)
 
 
 def _log(x: Array) -> Array:
@@ -38,14 +44,15 @@ def _log(x: Array) -> Array:
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    series = _horner([2 / k for k in range(21, 0, -2)], ratio * ratio)
+    series = _polynomial([2 / k for k in range(1, 22, 2)], ratio * ratio)
     return exponent.astype(np.int32) * math.log(2) + ratio * series
 
 
 def _value_and_slope(z: Array) -> tuple[Array, Array]:
-    inverse = 1 / (jnp.abs(z) + _PIVOT)
+    shifted = jnp.abs(z) + _PIVOT
     coefficients = _tail_coefficients(23 if z.dtype == np.float64 else 10)
-    scaled_tail = _horner(coefficients, 1 - 2 * _PIVOT * inverse) * inverse
+    # XLA stores a quotient, but would compute a product again for each of its uses.
+    scaled_tail = _polynomial(coefficients, 1 - 2 * _PIVOT / shifted) / shifted
     bell = jnp.exp(-z * z / 2)
     tail = bell * scaled_tail
     is_left = z < 0

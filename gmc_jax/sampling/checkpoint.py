@@ -83,7 +83,7 @@ def thaw(
 
 
 def _filled(template: Any, arrays: list[Array]) -> Any:
-    return jax.tree.structure(template).unflatten(arrays)
+    return jax.tree.unflatten(jax.tree.structure(template), arrays)
 
 
 def metric_names(settings: Settings, saved: Checkpoint) -> dict[str, str]:
@@ -92,7 +92,10 @@ def metric_names(settings: Settings, saved: Checkpoint) -> dict[str, str]:
     def name(block: int) -> str:
         if is_traced(saved.is_dense) or saved.is_dense.ndim > 1:
             return settings.recipe.metric
-        is_dense = np.asarray(saved.is_dense)[block] or settings.forms[block] in ("full", "low_rank")
+        is_dense = np.asarray(saved.is_dense)[block] or settings.forms[block] in (
+            "full",
+            "low_rank",
+        )
         return "dense" if is_dense else settings.forms[block]
 
     return {label: name(layout.block_of(i)) for i, label in enumerate(layout.names)}

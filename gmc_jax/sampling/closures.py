@@ -59,7 +59,7 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, types.FunctionType):
         if value.__globals__.get("__name__", "").partition(".")[0] in _LIBRARIES:
             return []
-        cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()] 
+        cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
         names = [value.__globals__.get(name) for name in _global_names(value.__code__)]
         return [*cells, *names, value.__defaults__, value.__kwdefaults__]
     if type(value).__module__.startswith("pandas"):
@@ -77,6 +77,7 @@ def _global_names(code: types.CodeType) -> list[str]:
 
 def is_unchanged(before: list[Any], now: list[Any]) -> bool:
     return len(before) == len(now) and all(
-        old is new or (isinstance(old, tuple | int | float | str) and type(old) is type(new) and old == new)
+        old is new
+        or (isinstance(old, tuple | int | float | str) and type(old) is type(new) and old == new)
         for old, new in zip(before, now, strict=True)
     )

@@ -52,8 +52,8 @@ def collect(
     reached: tuple[int, Callable[[], Chain]] = (done, lambda: chains)
 
     def result(finish: Callable[[Any], Any]) -> Result:
-        kept = jax.tree.map(finish, take(buffers, (slice(None), slice(reached[0]))))
-        return Result(*kept, freeze(reached[1](), shared), settings)
+        draws, stats = jax.tree.map(finish, take(buffers, (slice(None), slice(reached[0]))))
+        return Result(draws, stats, freeze(reached[1](), shared), settings)
 
     def save() -> None:
         if checkpoint is None or jax.process_index():
@@ -91,7 +91,9 @@ def collect(
 
 
 def _allocate(example: Tree, num_chains: int, total: int, earlier: Result | None) -> Tree:
-    buffers = jax.tree.map(lambda x: aligned_empty((num_chains, total, *x.shape[2:]), x.dtype), example)
+    buffers = jax.tree.map(
+        lambda x: aligned_empty((num_chains, total, *x.shape[2:]), x.dtype), example
+    )
     if earlier is not None:
         _store(buffers, (earlier.draws, earlier.stats), slice(None), 0)
     return buffers

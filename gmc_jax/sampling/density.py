@@ -19,7 +19,20 @@ from gmc_jax.manifolds.layout import Layout
 from gmc_jax.sampling.closures import identity, is_unchanged, reachable
 
 _CACHE_SIZE = 8
-_SLOW_OPERATIONS = {"exp", "log", "log1p", "expm1", "logistic", "tanh", "erf", "erfc", "sin", "cos", "pow", "lgamma"}
+_SLOW_OPERATIONS = {
+    "exp",
+    "log",
+    "log1p",
+    "expm1",
+    "logistic",
+    "tanh",
+    "erf",
+    "erfc",
+    "sin",
+    "cos",
+    "pow",
+    "lgamma",
+}
 
 
 @dataclass(eq=False)
@@ -42,7 +55,7 @@ class Model:
 
     def record(self, position: Tree, data: Any) -> Tree:
         leaves = _evaluate(self.recorder, data[1], *jax.tree.leaves(position))
-        return jax.tree.structure(self.draw_shapes).unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(self.draw_shapes), leaves)
 
     def spaces(self, layout: Layout) -> tuple[Any, ...]:
         """The manifold of each leaf of a draw, if `record` passes a parameter on unchanged."""
@@ -127,7 +140,9 @@ def trace_model(
 def _trace(logdensity_fn: Any, layout: Layout, args: tuple[Any, ...], record: Any) -> Model:
     shapes = [jax.ShapeDtypeStruct(tuple(f.shape), float_dtype()) for f in layout.factors]
     position = layout.structure.unflatten(shapes)
-    density = jax.make_jaxpr(lambda x, args: check_logdensity(logdensity_fn(x, *args)))(position, args)
+    density = jax.make_jaxpr(lambda x, args: check_logdensity(logdensity_fn(x, *args)))(
+        position, args
+    )
     recorder, kept = jax.make_jaxpr(
         lambda x: jax.tree.map(jnp.asarray, x if record is None else record(x)), return_shape=True
     )(position)

@@ -53,8 +53,15 @@ def describe_manifold(manifold: Any) -> list[Any] | None:
     if isinstance(manifold, Power):
         return [name, describe_manifold(manifold.manifold), manifold.count]
     if _BUILT_IN.get(name) is type(manifold):
-        return [name, *(list(x) if isinstance(x, tuple) else x for x in dataclasses.astuple(manifold))]
-    return ["Unsaved", manifold.name if isinstance(manifold, Unsaved) else name, list(manifold.shape)]
+        return [
+            name,
+            *(list(x) if isinstance(x, tuple) else x for x in dataclasses.astuple(manifold)),
+        ]
+    return [
+        "Unsaved",
+        manifold.name if isinstance(manifold, Unsaved) else name,
+        list(manifold.shape),
+    ]
 
 
 def build_manifold(description: list[Any] | None) -> Any:
@@ -77,7 +84,12 @@ def describe_tree(tree: Tree) -> Any:
     if isinstance(tree, tuple | list):
         children = [describe_tree(child) for child in tree]
         if hasattr(tree, "_fields"):
-            return {"type": "namedtuple", "name": type(tree).__name__, "keys": tree._fields, "children": children}
+            return {
+                "type": "namedtuple",
+                "name": type(tree).__name__,
+                "keys": tree._fields,
+                "children": children,
+            }
         return {"type": "tuple" if isinstance(tree, tuple) else "list", "children": children}
     if isinstance(tree, dict) and all(isinstance(key, str | int) for key in tree):
         is_ordered = isinstance(tree, collections.OrderedDict)

@@ -9,11 +9,15 @@ from gmc_jax._checks import import_extra
 from gmc_jax._trees import Tree, named_leaves
 
 
-def to_arviz(draws: Tree, stats: dict[str, Any], coords: Any, dims: Any, log_likelihood_fn: Any) -> Any:
+def to_arviz(
+    draws: Tree, stats: dict[str, Any], coords: Any, dims: Any, log_likelihood_fn: Any
+) -> Any:
     arviz = import_extra("arviz", "arviz")
     groups = {"posterior": named_leaves(draws), "sample_stats": dict(stats)}
     if log_likelihood_fn is not None:
-        pointwise = jax.lax.map(lambda chain: jax.lax.map(log_likelihood_fn, chain, batch_size=64), draws)
+        pointwise = jax.lax.map(
+            lambda chain: jax.lax.map(log_likelihood_fn, chain, batch_size=64), draws
+        )
         groups["log_likelihood"] = named_leaves(
             pointwise if isinstance(pointwise, dict) else {"y": pointwise}
         )

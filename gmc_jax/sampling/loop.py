@@ -54,7 +54,9 @@ class Loop:
     def target(self, data: Any) -> Target:
         return Target(lambda position: self.logdensity_fn(position, data), self.recipe.layout)
 
-    def start(self, keys: Array, points: Point, given: ProductMetric | None) -> tuple[Chain, Shared]:
+    def start(
+        self, keys: Array, points: Point, given: ProductMetric | None
+    ) -> tuple[Chain, Shared]:
         recipe, dtype, rungs = self.recipe, points.value.dtype, self.recipe.num_temperatures
 
         def start_chain(key: Array, point: Point) -> Chain:
@@ -109,7 +111,9 @@ class Loop:
     def _transition(
         self, chain: Chain, shared: Shared, data: Any, stretch: Stretch, iteration: Array
     ) -> tuple[Chain, dict[str, Array]]:
-        key = jax.random.fold_in(jax.random.wrap_key_data(chain.key, impl="threefry2x32"), iteration)
+        key = jax.random.fold_in(
+            jax.random.wrap_key_data(chain.key, impl="threefry2x32"), iteration
+        )
         target, ladder = self.target(data), shared.ladder
         if ladder is None or chain.swaps is None:
             replica, stats = self._move(key, chain.replica, target, shared, stretch, iteration)
@@ -121,7 +125,9 @@ class Loop:
             return self._move(key, replica, tempered, shared, stretch, iteration)
 
         keys = jax.random.split(key, len(ladder.inverse_temperatures) + 1)
-        points, swaps = swap(keys[0], target.layout, ladder, chain.replica.point, chain.swaps, iteration)
+        points, swaps = swap(
+            keys[0], target.layout, ladder, chain.replica.point, chain.swaps, iteration
+        )
         replicas = chain.replica._replace(point=points)
         replicas, stats = jax.vmap(move_rung)(keys[1:], replicas, ladder.inverse_temperatures)
         return Chain(chain.key, replicas, swaps), take(stats, 0)
@@ -139,7 +145,9 @@ class Loop:
         if recipe.flips:
             key, flip_key = jax.random.split(key)
             point = jax.lax.cond(
-                stretch.flips, lambda: flip_transition(flip_key, point, target, recipe.flips), lambda: point
+                stretch.flips,
+                lambda: flip_transition(flip_key, point, target, recipe.flips),
+                lambda: point,
             )
         metric = state.current_metric(recipe, replica.blocks, shared.is_dense)
         size = jnp.exp(replica.step.log_size)

@@ -49,7 +49,10 @@ def optimize(
     import optax  # slow to load, and only needed here
 
     rng_key, layout, args = check_key(rng_key), Layout.of(manifold), read_args(args)
-    num_starts, num_steps = check_count("num_starts", num_starts), check_count("num_steps", num_steps)
+    num_starts, num_steps = (
+        check_count("num_starts", num_starts),
+        check_count("num_steps", num_steps),
+    )
     if not (optimizer is None or hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one such as optax.adam(0.01), but it is {optimizer!r}.")
     patience = _PATIENCE if optimizer is None else num_steps
@@ -75,11 +78,17 @@ def optimize(
             value, gradient = jax.value_and_grad(loss)(at)
             improved = value < best[1]
             best = select(improved, (at, value), best)
-            updates, state = climber.update(gradient, state, at, value=value, grad=gradient, value_fn=loss)
+            updates, state = climber.update(
+                gradient, state, at, value=value, grad=gradient, value_fn=loss
+            )
             moved = settle(optax.apply_updates(at, updates))
             return count + 1, jnp.where(improved, 0, idle + 1), moved, state, best
 
-        start = dispersed_point(key, target).coordinates if position is None else layout.coordinates(position)
+        start = (
+            dispersed_point(key, target).coordinates
+            if position is None
+            else layout.coordinates(position)
+        )
         *_, (best, value) = jax.lax.while_loop(
             lambda search: (search[0] <= num_steps) & (search[1] < patience),
             step,

@@ -47,7 +47,10 @@ def read_recipe(
         metric, given = "given", resolved(read_metric(layout, metric, float_dtype()))
     if metric == "dense":
         _check_dense_size(layout)
-    if isinstance(target_acceptance_rate, jax.core.Tracer | str) or not 0 < target_acceptance_rate < 1:
+    if (
+        isinstance(target_acceptance_rate, jax.core.Tracer | str)
+        or not 0 < target_acceptance_rate < 1
+    ):
         raise ValueError(
             "target_acceptance_rate must be a fixed number between 0 and 1, but it is "
             f"{target_acceptance_rate!r}."

@@ -1,4 +1,4 @@
-"""Compiling the loop's few programs, with the options that suit many small operations."""
+"""Compiling the loop's few programs. The options apply to those alone; no JAX setting changes."""
 
 import functools
 from collections.abc import Callable
@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 
-# Only our own programs get these; no setting of JAX changes.
-_QUICK_TO_RUN = {"xla_cpu_use_fusion_emitters": False}
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+# XLA's newer code generator takes twice as long, and pays only on large arrays.
+_FOR_SMALL_ARRAYS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_FOR_A_FEW_RUNS = _FOR_SMALL_ARRAYS | {"xla_backend_optimization_level": 0}
+_SMALL_ARRAY = 256
 
 
 @functools.cache
@@ -20,11 +21,11 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def compile_for(function: Callable[..., Any], *arguments: Any, is_hot: bool) -> Callable[..., Any]:
-    wanted = _QUICK_TO_RUN if is_hot else _QUICK_TO_COMPILE
-    if jax.default_backend() != "cpu":
+def compile_for(
+    function: Callable[..., Any], *arguments: Any, is_hot: bool, largest_array: int
+) -> Callable[..., Any]:
+    wanted = _FOR_SMALL_ARRAYS if is_hot else _FOR_A_FEW_RUNS
+    if jax.default_backend() != "cpu" or (is_hot and largest_array > _SMALL_ARRAY):
         wanted = {}
-    import os
-    wanted = {**wanted, **eval(os.environ.get("HOT" if is_hot else "COLD", "{}"))}
     options = {name: value for name, value in wanted.items() if _is_known(name, value)}
     return jax.jit(function, compiler_options=options).lower(*arguments).compile()

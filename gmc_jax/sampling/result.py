@@ -56,7 +56,7 @@ class Result:
         ladder, swaps = self._checkpoint.ladder, self._checkpoint.swaps
         if ladder is None or swaps is None:
             return None
-        rates = swaps.acceptance_sum.sum(-2) / swaps.count.sum(-1, keepdims=True)
+        rates = swaps.acceptance_sum.sum(-2) / swaps.attempts.sum(-1, keepdims=True)
         return Tempering(ladder.inverse_temperatures, rates, swaps.round_trips)
 
     def summary(self, *, interval: float = 0.9, max_rows: int = 12) -> Summary:
@@ -86,7 +86,7 @@ class Result:
             jnp.asarray(changed[label], leaf.dtype) if label in changed else leaf
             for label, leaf in named_leaves(self.draws).items()
         ]
-        draws = jax.tree.structure(self.draws).unflatten(leaves)
+        draws = jax.tree.unflatten(jax.tree.structure(self.draws), leaves)
         settings = dataclasses.replace(self._settings, is_aligned=True)
         aligned = Result(draws, self.stats, self._checkpoint, settings)
         # A symmetry that is left belongs to another parameter, which the next call may align.
@@ -146,12 +146,17 @@ class Result:
         mean = {name: np.asarray(values).mean() for name, values in self.stats.items()}
         metrics = self.metric
         kinds = set(metrics.values())
-        metric = kinds.pop() if len(kinds) == 1 else ", ".join(f"{v} ({k})" for k, v in metrics.items())
+        metric = (
+            kinds.pop() if len(kinds) == 1 else ", ".join(f"{v} ({k})" for k, v in metrics.items())
+        )
         heading = (
             f"{chains} chains of {draws} draws; {self._settings.recipe.kernel}, metric {metric}; "
             f"{mean['n_steps']:.1f} gradients a draw, acceptance {mean['acceptance_rate']:.2f}"
         )
-        for name, event in (("failed", "had a failed step"), ("outside_support", "left the support")):
+        for name, event in (
+            ("failed", "had a failed step"),
+            ("outside_support", "left the support"),
+        ):
             if mean[name]:
                 heading += f"; {mean[name]:.1%} {event}"
         if ladder := self.tempering:

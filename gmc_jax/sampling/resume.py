@@ -69,8 +69,12 @@ def resume(
     recipe = dataclasses.replace(
         settings.recipe, layout=layout, traced=False, gradient_work=model.gradient_work
     )
-    settings = dataclasses.replace(settings, recipe=recipe, spaces=model.spaces(layout), record=record)
-    runner = Runner(model, recipe, model.data(args), num_chains, read_devices(devices), settings.group_size)
+    settings = dataclasses.replace(
+        settings, recipe=recipe, spaces=model.spaces(layout), record=record
+    )
+    runner = Runner(
+        model, recipe, model.data(args), num_chains, read_devices(devices), settings.group_size
+    )
     _check_same_density(runner, saved)
     has_dense = tuple(np.asarray(saved.is_dense).tolist())
     rebuild = functools.partial(thaw, recipe, settings.forms, has_dense)

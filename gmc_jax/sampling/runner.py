@@ -42,22 +42,33 @@ class Runner:
         self.model, self.data, self.num_chains, self.devices = model, data, num_chains, devices
         size = sum(map(size_of, recipe.layout.blocks))
         entries = max(model.largest_array, 4 * size) * max(1, recipe.num_temperatures)
-        self.group_size = num_chains if devices else group_size or workers.group_size(num_chains, entries)
+        self.group_size = (
+            num_chains if devices else group_size or workers.group_size(num_chains, entries)
+        )
         draw_bytes = self.group_size * (bytes_of(model.draw_shapes) + STATS_BYTES)
         self.capacity = min(max(_BUFFER_BYTES // draw_bytes, 1), _BUFFER_DRAWS)
+        self._largest_array = max(model.largest_array, size)
         self._is_large = num_chains * size > _SMALL_STATE
         # All hosts must make the same calls, so there the clock cannot set the chunks.
         self._is_timed = not devices or len({device.process_index for device in devices}) == 1
-        self._seconds_per_step = 1e-9 * num_chains * recipe.frame_work * max(1, recipe.num_temperatures)
+        self._seconds_per_step = (
+            1e-9 * num_chains * recipe.frame_work * max(1, recipe.num_temperatures)
+        )
 
-    def _program(self, name: Any, function: Any, *arguments: Any, is_hot: bool) -> Callable[..., Any]:
+    def _program(
+        self, name: Any, function: Any, *arguments: Any, is_hot: bool
+    ) -> Callable[..., Any]:
         key = (name, self.loop.recipe, self.num_chains, jax.tree.structure(arguments))
         if key not in self.model.programs:
-            self.model.programs[key] = compile_for(function, *arguments, is_hot=is_hot)
+            self.model.programs[key] = compile_for(
+                function, *arguments, is_hot=is_hot, largest_array=self._largest_array
+            )
         return self.model.programs[key]
 
     def run(self, name: Any, function: Any, *arguments: Any, is_hot: bool = False) -> Any:
-        return self._program(name, function, *arguments, is_hot=is_hot or self._is_large)(*arguments)
+        return self._program(name, function, *arguments, is_hot=is_hot or self._is_large)(
+            *arguments
+        )
 
     def start(self, rng_key: jax.Array, positions: Tree, given: Any) -> tuple[Chain, Shared]:
         def begin(rng_key: jax.Array, data: Any, positions: Tree, given: Any) -> Any:
@@ -66,7 +77,9 @@ class Runner:
 
         name = ("start", rng_key.dtype, bytes_of(given))
         points, started = self.run(name, begin, rng_key, self.data, positions, given)
-        where = f"at the last of {MAX_ATTEMPTS} random starts" if positions is None else "at the start"
+        where = (
+            f"at the last of {MAX_ATTEMPTS} random starts" if positions is None else "at the start"
+        )
         check_start(self.loop.recipe.layout, points, where)
         return started
 
@@ -84,7 +97,9 @@ class Runner:
             chains = workers.join_groups(groups, self.num_chains)
             is_dense = tuple(block.dense is not None for block in chains.replica.blocks)
             name = ("end_window", bytes_of(chains))
-            chains, shared = self.run(name, self.loop.end_window, chains, shared, window, is_hot=any(is_dense))
+            chains, shared = self.run(
+                name, self.loop.end_window, chains, shared, window, is_hot=any(is_dense)
+            )
             wanted = tuple(np.asarray(shared.is_dense).tolist())
             if wanted != is_dense:
                 rebuild = functools.partial(with_dense_blocks, wanted=wanted)
@@ -100,7 +115,9 @@ class Runner:
             count = min(num_draws, self.capacity, max(1, self._chunk(shared) // thin))
             outcomes = self._advance(groups, shared, Stretch(iteration, count, thin))
             groups, parts = [outcome[0] for outcome in outcomes], []
-            for first, outcome in zip(range(0, self.num_chains, self.group_size), outcomes, strict=True):
+            for first, outcome in zip(
+                range(0, self.num_chains, self.group_size), outcomes, strict=True
+            ):
                 rows = min(self.group_size, self.num_chains - first)
                 kept = take(jax.tree.map(np.asarray, outcome[1:]), (slice(rows), slice(count)))
                 parts.append((slice(first, first + rows), kept))

@@ -81,7 +81,10 @@ def sample(
     (4, 1000, 3)
     """
     rng_key, layout, args = check_key(rng_key), Layout.of(manifold), read_args(args)
-    num_chains, num_warmup = check_count("num_chains", num_chains), check_count("num_warmup", num_warmup, 0)
+    num_chains, num_warmup = (
+        check_count("num_chains", num_chains),
+        check_count("num_warmup", num_warmup, 0),
+    )
     num_samples, thin = check_count("num_samples", num_samples), check_count("thin", thin)
     recipe, given = read_recipe(
         layout, kernel, metric, target_acceptance_rate, max_tree_depth, tempering, sign_flips
@@ -92,27 +95,42 @@ def sample(
     model = trace_model(logdensity_fn, layout, args, record)
     check_size(model, num_chains, num_samples, num_warmup + num_samples * thin)
     working = num_chains * max(1, recipe.num_temperatures) * sum(map(size_of, layout.blocks))
-    check_room(_WORKING_COPIES * working * float_dtype().itemsize, "The chains", "Run fewer at once.")
+    check_room(
+        _WORKING_COPIES * working * float_dtype().itemsize, "The chains", "Run fewer at once."
+    )
     positions = initial_position
     if positions is not None:
-        positions = read_position(layout, positions, "initial_position", count=num_chains, dtype=float_dtype())
+        positions = read_position(
+            layout, positions, "initial_position", count=num_chains, dtype=float_dtype()
+        )
     data = model.data(args)
     is_traced = is_tracing(rng_key, data, positions, given, model.watched)
     recipe = dataclasses.replace(recipe, gradient_work=model.gradient_work, traced=is_traced)
     plain = ("frame" if recipe.learns else "unit",) * len(layout.blocks)
     forms = plain if given is None else tuple(map(form_of, given.blocks))
     settings = Settings(
-        recipe, forms, model.spaces(layout), num_warmup, thin, None, record is not None, record=record
+        recipe,
+        forms,
+        model.spaces(layout),
+        num_warmup,
+        thin,
+        None,
+        record is not None,
+        record=record,
     )
 
     if is_traced:
         if path is not None:
             raise ValueError("checkpoint cannot be used under jit or vmap; save the Result after.")
         loop = Loop(recipe, model.logdensity, model.record)
-        started = loop.start(*start_points(rng_key, loop.target(data), positions, num_chains), given)
+        started = loop.start(
+            *start_points(rng_key, loop.target(data), positions, num_chains), given
+        )
         chains, shared = traced.warm_up(loop, *started, data, num_warmup, devices)
         stretch = Stretch(num_warmup, num_samples, thin)
-        chains, draws, stats = traced.advance(loop, num_samples, devices)(chains, shared, data, stretch)
+        chains, draws, stats = traced.advance(loop, num_samples, devices)(
+            chains, shared, data, stretch
+        )
         return Result(draws, stats, freeze(chains, shared), settings)
 
     runner = Runner(model, recipe, data, num_chains, devices)

@@ -29,20 +29,30 @@ from gmc_jax.sampling.memory import check_room
 
 FORMAT, VERSION = "gmc_jax", 1
 _MAX_HEADER_BYTES = 2**24
-_RECIPE_FIELDS = ("kernel", "metric", "target_acceptance_rate", "max_tree_depth", "num_temperatures")
+_RECIPE_FIELDS = (
+    "kernel",
+    "metric",
+    "target_acceptance_rate",
+    "max_tree_depth",
+    "num_temperatures",
+)
 _SETTINGS_FIELDS = ("num_warmup", "thin", "group_size", "is_recorded", "is_aligned")
 
 
 def check_writable(path: Any) -> Path:
     path = Path(path).expanduser()
     if path.is_dir():
-        raise IsADirectoryError(f"Cannot save to {path}: it is a folder, and a file name is wanted.")
+        raise IsADirectoryError(
+            f"Cannot save to {path}: it is a folder, and a file name is wanted."
+        )
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
     return path
 
 
-def write(path: Any, draws: Tree, stats: dict[str, Any], saved: Checkpoint, settings: Settings) -> None:
+def write(
+    path: Any, draws: Tree, stats: dict[str, Any], saved: Checkpoint, settings: Settings
+) -> None:
     path, recipe = check_writable(path), settings.recipe
     header = {
         "format": FORMAT,
@@ -59,7 +69,9 @@ def write(path: Any, draws: Tree, stats: dict[str, Any], saved: Checkpoint, sett
     }
     encoded = np.frombuffer(json.dumps(header).encode(), np.uint8)
     if encoded.size > _MAX_HEADER_BYTES:
-        raise ValueError("This run has too many separate parameters to save. Stack them with Power.")
+        raise ValueError(
+            "This run has too many separate parameters to save. Stack them with Power."
+        )
     arrays = dict(_entries("draws", jax.tree.leaves(draws)))
     arrays |= {f"stats/{name}": values for name, values in stats.items()}
     arrays |= dict(_entries("state", saved))
@@ -117,11 +129,17 @@ def read(path: Any) -> tuple[Tree, dict[str, Any], Checkpoint, Settings]:
                 raise damaged from error
 
 
-def _unpack(header: dict[str, Any], arrays: Any) -> tuple[Tree, dict[str, Any], Checkpoint, Settings]:
+def _unpack(
+    header: dict[str, Any], arrays: Any
+) -> tuple[Tree, dict[str, Any], Checkpoint, Settings]:
     def get(name: str) -> Any:
         array = arrays[name]
         # JAX would round float64 draws if it is set to float32.
-        return jax.device_put(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
+        return (
+            jax.device_put(array)
+            if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+            else array
+        )
 
     def series(prefix: str) -> list[Any]:
         names = (f"{prefix}/{i}" for i in itertools.count())

@@ -65,7 +65,10 @@ def warmup(
 
     replica = jax.tree.map(jnp.asarray, take(chains.replica, 0))
     step_size = jnp.exp(replica.step.log_size)
-    parameters = {"step_size": step_size, "metric": current_metric(recipe, replica.blocks, shared.is_dense)}
+    parameters = {
+        "step_size": step_size,
+        "metric": current_metric(recipe, replica.blocks, shared.is_dense),
+    }
     typical = shared.length * (1 + SHORTEST / LONGEST) / 2
     if kernel == "hmc":
         steps = jnp.ceil(typical).astype(jnp.int32)

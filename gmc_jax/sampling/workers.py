@@ -26,7 +26,9 @@ def read_devices(devices: Any) -> tuple[Any, ...] | None:
         return tuple(jax.devices()[:devices])
     listed = tuple(devices) if isinstance(devices, Sequence | np.ndarray) else (devices,)
     if not listed or not all(isinstance(device, jax.Device) for device in listed):
-        raise TypeError(f"devices must be a number or a list of JAX devices, but it is {devices!r}.")
+        raise TypeError(
+            f"devices must be a number or a list of JAX devices, but it is {devices!r}."
+        )
     if len(set(listed)) < len(listed):
         raise ValueError(f"devices lists a device twice: {devices!r}.")
     return listed
@@ -67,7 +69,9 @@ def split_groups(chains: Tree, size: int) -> list[Tree]:
     if size == total:
         return [chains]
     chains = jax.tree.map(np.asarray, chains)
-    picks = [np.minimum(np.arange(start, start + size), total - 1) for start in range(0, total, size)]
+    picks = [
+        np.minimum(np.arange(start, start + size), total - 1) for start in range(0, total, size)
+    ]
     return [take(chains, pick) for pick in picks]
 
 

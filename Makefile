@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# A folder with the public data sets that docs/benchmarks.md lists.
+DATA ?= .
+
+.PHONY: demo test test-quick lint notebooks bench bench-quick
+
+demo: $(VENV)/.has-demo
+	$(BIN)/python -m gmc_jax.demo
+
+test: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+test-quick: $(VENV)/.has-quick-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m quick
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/.has-dev
+	$(BIN)/python notebooks/run.py
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.race --data "$(DATA)"
+
+bench-quick: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.race --data "$(DATA)" --quick
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@

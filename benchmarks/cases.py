@@ -1,0 +1,151 @@
+"""The eight targets of the race."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import gmc_jax as gmc
+from gmc_jax.models import Model
+
+SOURCES = {
+    "protein270_edges.csv": (
+        "the 716 edges of hoff.dat in github.com/michaeljauch/polar (Butland et al. 2005; Hoff "
+        "2009), as two columns i,j under a header, counted from 0"
+    ),
+    "volleyball.csv": (
+        "volleyball_results in the R package hyperdirichlet (Hankin 2010), under a header, with "
+        "1 for won, -1 for lost and 0 for did not play"
+    ),
+    "registration_source.csv": (
+        "data/protein_registration.npz in github.com/microscopic-image-analysis/geosss (Habeck, "
+        "Hasenpflug, Kodgirwar and Rudolf), each cloud as columns x,y,z under a header"
+    ),
+}
+SOURCES["registration_target.csv"] = SOURCES["registration_source.csv"]
+
+
+class MissingData(Exception):
+    pass
+
+
+def read_csv(folder, name):
+    path = Path(folder or ".") / name
+    if not path.is_file():
+        raise MissingData(f"{name} is missing. It is {SOURCES[name]}. Pass its folder as --data.")
+    return np.loadtxt(path, delimiter=",", skiprows=1, encoding="utf-8-sig")
+
+
+class Case(NamedTuple):
+    model: Model
+    watch: Callable  # NumPy draws (chain, draw, ...) -> (chain, draw, quantity)
+    start: Any = None  # one point for all chains; by default they are dispersed
+    reference: tuple = ()  # published means of the first watched quantities, and their error
+
+
+def starts(case, seed, num_chains):
+    if case.start is not None:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (num_chains, *x.shape)), case.start)
+    keys = jax.random.split(jax.random.key(1000 + seed), num_chains)
+    return jax.vmap(gmc.Product(case.model.manifold).random_point)(keys)
+
+
+def _rotation(n):
+    return np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
+
+
+def vmf(n):
+    mean = np.random.default_rng(0).normal(size=n)
+    mean /= np.linalg.norm(mean)
+    model = Model(lambda x, pull: pull @ x, gmc.Sphere(n), (1e4 * mean,))
+    return Case(model, lambda x: np.concatenate([(x @ mean)[..., None], x[..., :20]], -1))
+
+
+def bingham():
+    q, a = _rotation(50), np.append(0, np.geomspace(10, 1e4, 49))
+    model = Model(lambda x, matrix: -x @ matrix @ x, gmc.Sphere(50), ((q * a) @ q.T,))
+    return Case(model, lambda x: (x @ q) ** 2)
+
+
+def matrix_bingham():
+    q, a = _rotation(50), np.append([0, 30, 80], np.logspace(2.3, 4.5, 47))
+
+    def logdensity(x, matrix):
+        return -jnp.sum(x.T * (x.T @ matrix), 1) @ jnp.array([3.0, 2.0, 1.0])
+
+    model = Model(logdensity, gmc.Stiefel(50, 3), ((q * a) @ q.T,))
+    return Case(model, lambda x: ((q.T @ x) ** 2).reshape(*x.shape[:2], -1))
+
+
+def _watch_pca(draws):
+    axes, variances = draws["axes"], draws["variances"]
+    scaled = axes * variances[..., None, :]
+    parts = [np.log(np.sort(variances)), np.log(draws["noise"])[..., None]]
+    parts += [(scaled * axes).sum(-1), (scaled[..., :1, :] * axes).sum(-1)]
+    return np.concatenate(parts, -1)
+
+
+def ppca_cancer():
+    from sklearn.datasets import load_breast_cancer
+
+    data = load_breast_cancer().data
+    model = gmc.models.probabilistic_pca((data - data.mean(0)) / data.std(0), 3)
+    return Case(model, _watch_pca, reference=([0.9223, 1.6821, 2.5610, -1.1850], 0.0007))
+
+
+def ppca_digits():
+    from sklearn.datasets import load_digits
+
+    data = load_digits().data
+    data = data - data.mean(0)
+    model = gmc.models.probabilistic_pca(data / data.std(), 5)
+    return Case(model, _watch_pca, reference=([1.166, 1.588, 1.959, 2.105, 2.189, -0.703], 0.001))
+
+
+def _eigenmodel(adjacency, picks, reference):
+    """Started from the eigenvectors `picks` of the centred adjacency matrix, then a climb."""
+    n = len(adjacency)
+    rows, columns = np.random.default_rng(0).integers(n, size=(2, 60))
+
+    def watch(draws):
+        vectors, values = draws["vectors"], draws["values"]
+        entries = (vectors[..., rows, :] * values[..., None, :] * vectors[..., columns, :]).sum(-1)
+        return np.concatenate([np.sort(values), draws["intercept"][..., None], entries], -1)
+
+    model = gmc.models.network_eigenmodel(adjacency, 3)
+    values, vectors = np.linalg.eigh(adjacency - adjacency.mean())
+    guess = {"vectors": vectors[:, picks], "values": 5 * values[picks], "intercept": -2.0}
+    peak = gmc.optimize(
+        jax.random.key(0), *model[:2], args=model.args, num_starts=1, initial_position=guess
+    )
+    return Case(model, watch, peak.position, reference)
+
+
+def eigenmodel_lesmis():
+    import networkx
+
+    adjacency = networkx.to_numpy_array(networkx.les_miserables_graph(), weight=None)
+    return _eigenmodel(adjacency, [-1, -2, -3], ([41.4, 51.3, 63.1, -2.138], [0.06] * 3 + [0.002]))
+
+
+def eigenmodel_protein(folder):
+    edges = read_csv(folder, "protein270_edges.csv").astype(int)
+    adjacency = np.zeros((270, 270))
+    adjacency[edges[:, 0], edges[:, 1]] = adjacency[edges[:, 1], edges[:, 0]] = 1
+    reference = ([-106.8, 95.9, 139.9, -2.691], [0.07] * 3 + [0.002])
+    return _eigenmodel(adjacency, [-1, -2, 0], reference)
+
+
+CASES = {
+    "vmf-3": lambda folder: vmf(3),
+    "vmf-1000": lambda folder: vmf(1000),
+    "bingham": lambda folder: bingham(),
+    "matrix-bingham": lambda folder: matrix_bingham(),
+    "ppca-cancer": lambda folder: ppca_cancer(),
+    "ppca-digits": lambda folder: ppca_digits(),
+    "eigenmodel-lesmis": lambda folder: eigenmodel_lesmis(),
+    "eigenmodel-protein": eigenmodel_protein,
+}
