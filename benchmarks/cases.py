@@ -39,6 +39,25 @@ def read_csv(folder, name):
     return np.loadtxt(path, delimiter=",", skiprows=1, encoding="utf-8-sig")
 
 
+def read_or_exit(folder, name):
+    try:
+        return read_csv(folder, name)
+    except MissingData as error:
+        raise SystemExit(str(error)) from None
+
+
+def available(names, folder):
+    """The cases whose data is at hand; for another, say where to get it."""
+    for name in names:
+        try:
+            if name == "eigenmodel-protein":
+                read_csv(folder, "protein270_edges.csv")
+        except MissingData as error:
+            print(f"Skipping {name}: {error}")
+        else:
+            yield name
+
+
 class Case(NamedTuple):
     model: Model
     watch: Callable  # NumPy draws (chain, draw, ...) -> (chain, draw, quantity)

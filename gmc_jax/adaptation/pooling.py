@@ -52,7 +52,7 @@ def _second_moment(
 ) -> tuple[Array, Array, Array]:
     mean = metric.grouped(flatten(anchor)) + moments.shift
     variance = moments.shift_squared - moments.shift**2
-    covariance = moments.outer - metric.root.outer(moments.shift)
+    covariance = moments.outer - metric.root.outer(moments.steadied, moments.shift)
     return mean, variance, covariance + metric.normal_outer(mean, variance)
 
 

@@ -3,6 +3,8 @@
 import itertools
 from typing import Any, NamedTuple
 
+import numpy as np
+
 # Chains exchange what they have learned only between windows, so within one they can run on
 # different threads, devices or hosts.
 _ENDS = (
@@ -68,3 +70,8 @@ def schedule(num_warmup: int) -> list[Window]:
         )
         for start, end in itertools.pairwise(ends)
     ]
+
+
+def stacked_schedule(num_warmup: int) -> Window:
+    """The same windows, as one of arrays."""
+    return Window(*map(np.array, zip(*schedule(num_warmup), strict=True)))

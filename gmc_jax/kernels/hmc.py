@@ -21,10 +21,10 @@ def draw_noise(rng_key: Array, metric: Metric, dtype: Any) -> tuple[Array, Array
 
 
 def metropolis(
-    metric: Metric, start: Phase, end: Phase, log_uniform: Array, num_steps: Any
+    metric: Metric, start: Phase, end: Phase, log_uniform: Array, num_steps: Any, sure_gain: Any
 ) -> Info:
     initial, final = start.energy(metric), end.energy(metric)
-    fault, log_ratio = judge(end, final - initial)
+    fault, log_ratio = judge(start, end, final - initial, sure_gain)
     is_accepted = log_uniform < log_ratio
     energy = jnp.where(is_accepted, final, initial)
     rate = jnp.exp(jnp.minimum(log_ratio, 0))
@@ -39,9 +39,10 @@ def hmc_transition(
     step_size: Array,
     num_steps: Any,
     splitting: Splitting = LEAPFROG,
+    sure_gain: Any = jnp.inf,
 ) -> tuple[Point, Info]:
     noise, log_uniform = draw_noise(rng_key, metric, point.value.dtype)
     start = launch(metric, point, noise)
     end = integrate(target, metric, start, step_size, num_steps, splitting)
-    info = metropolis(metric, start, end, log_uniform, num_steps * len(splitting.drifts))
+    info = metropolis(metric, start, end, log_uniform, num_steps * len(splitting.drifts), sure_gain)
     return select(info.is_accepted, end.point(metric), point), info

@@ -101,8 +101,14 @@ def _first_fault(before: Phase, point: Point, succeeded: Any, lowest_healthy: Ar
     return jnp.where(before.fault == SOUND, fault, before.fault).astype(jnp.int32)
 
 
-def judge(phase: Phase, energy_error: Array) -> tuple[Array, Array]:
-    """The fault of a trajectory that ended at `phase`, and its log acceptance ratio."""
+def judge(start: Phase, phase: Phase, energy_error: Array, sure_gain: Any) -> tuple[Array, Array]:
+    """The fault of a trajectory that ended at `phase`, and its log acceptance ratio.
+
+    A rise in the log density above `sure_gain` excuses any energy error. That is not exact, so
+    only warm-up makes it finite: a chain that starts far out would otherwise creep.
+    """
+    has_climbed = phase.value - start.value > sure_gain
+    energy_error = jnp.where(has_climbed, jnp.minimum(energy_error, 0), energy_error)
     blew_up = ~(energy_error <= DIVERGENCE_THRESHOLD)
     fault = jnp.where((phase.fault == SOUND) & blew_up, DIVERGED, phase.fault)
     return fault, jnp.where(fault == SOUND, -energy_error, -jnp.inf)

@@ -31,6 +31,7 @@ def langevin_step(
     metric: Metric,
     step_size: Array,
     persistence: Array,
+    sure_gain: Any = jnp.inf,
 ) -> tuple[Point, Tree, Info]:
     """Keep the share `persistence` of the momentum, refresh the rest, and try one step."""
     noise, log_uniform = draw_noise(rng_key, metric, point.value.dtype)
@@ -41,14 +42,20 @@ def langevin_step(
     )
     start = fresh._replace(momentum=momentum)
     end = integrate(target, metric, start, step_size, 1)
-    info = metropolis(metric, start, end, log_uniform, 1)
+    info = metropolis(metric, start, end, log_uniform, 1, sure_gain)
     # A rejected chain must turn back, or the target is not invariant.
     stay = (point, _reverse(momentum))
     return *select(info.is_accepted, (end.point(metric), end.momentum), stay), info
 
 
 def langevin_transition(
-    rng_key: Array, point: Point, target: Target, metric: Metric, step_size: Array, num_steps: Array
+    rng_key: Array,
+    point: Point,
+    target: Target,
+    metric: Metric,
+    step_size: Array,
+    num_steps: Array,
+    sure_gain: Any,
 ) -> tuple[Point, Info]:
     """A run of steps from a fresh momentum, with a friction that forgets 40 % over the run.
 
@@ -59,7 +66,9 @@ def langevin_transition(
     def step(index: Any, run: Any) -> Any:
         point, momentum, total = run
         key, keep = jax.random.fold_in(rng_key, index), jnp.where(index == 0, 0, persistence)
-        point, momentum, info = langevin_step(key, point, momentum, target, metric, step_size, keep)
+        point, momentum, info = langevin_step(
+            key, point, momentum, target, metric, step_size, keep, sure_gain
+        )
         if total is not None:
             info = jax.tree.map(jnp.add, total, info)._replace(
                 energy=info.energy, energy_error=info.energy_error

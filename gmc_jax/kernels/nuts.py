@@ -1,12 +1,12 @@
 """The multinomial No-U-Turn sampler, with its trees built leaf by leaf."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._trees import select
+from gmc_jax._trees import select, take
 from gmc_jax.kernels.info import Info, report
 from gmc_jax.kernels.integrator import SOUND, Phase, integrate, judge, launch
 from gmc_jax.kernels.target import Point, Target
@@ -30,9 +30,29 @@ class _Span(NamedTuple):
         return (self.fault == SOUND) & ~self.turned
 
 
+class _Runs(NamedTuple):
+    """Row k is about the open run of 2^k leaves: headings at and before its start."""
+
+    first: Array
+    previous: Array
+    sum_before: Array
+
+
 def _has_turned(first: Array, last: Array, total: Array) -> Array:
     travel = total - (first + last) / 2
     return ((travel * first).sum(-1) <= 0) | ((travel * last).sum(-1) <= 0)
+
+
+def _halves_have_turned(old: tuple[Array, ...], new: tuple[Array, ...]) -> Array:
+    """Each half is its first heading, its last, and their sum.
+
+    The whole may have come full circle, so each half is also tried with its nearest neighbour.
+    """
+    return (
+        _has_turned(old[0], new[1], old[2] + new[2])
+        | _has_turned(old[0], new[0], old[2] + new[0])
+        | _has_turned(old[1], new[1], old[1] + new[2])
+    )
 
 
 def _merge(old: _Span, new: _Span, takes_new: Array) -> _Span:
@@ -50,7 +70,13 @@ def _merge(old: _Span, new: _Span, takes_new: Array) -> _Span:
 
 
 def nuts_transition(
-    rng_key: Array, point: Point, target: Target, metric: Metric, step_size: Array, max_depth: int
+    rng_key: Array,
+    point: Point,
+    target: Target,
+    metric: Metric,
+    step_size: Array,
+    max_depth: int,
+    sure_gain: Any = jnp.inf,
 ) -> tuple[Point, Info]:
     dtype = point.value.dtype
     noise_key, tree_key = jax.random.split(rng_key)
@@ -62,7 +88,7 @@ def nuts_transition(
 
     def leaf(phase: Phase) -> _Span:
         energy = phase.energy(metric)
-        fault, log_weight = judge(phase, energy - initial_energy)
+        fault, log_weight = judge(start, phase, energy - initial_energy, sure_gain)
         acceptance = jnp.exp(jnp.minimum(log_weight, 0))
         size, turned = jnp.int32(1), jnp.array(False)
         return _Span(
@@ -75,31 +101,37 @@ def nuts_transition(
     )
     levels = jnp.arange(max_depth)
 
-    def subtree(key: Array, edge: Phase, step: Array, depth: Array) -> tuple[Phase, _Span]:
+    def subtree(key: Array, edge: Phase, step: Array, depth: Array) -> tuple[Phase, _Span, Array]:
         def add_leaf(growth: tuple) -> tuple:
-            edge, span, firsts, sums_before = growth
-            index = span.size
+            edge, span, runs = growth
+            index, previous = span.size, heading(edge)
             edge = integrate(target, metric, edge, step, 1)
             new = leaf(edge)
-            # Row k remembers where the open run of 2^(k+1) leaves began.
-            place_in_run = index % (2 << levels)
-            begins = (place_in_run == 0)[:, None]
-            firsts = jnp.where(begins, new.heading_sum[None], firsts)
-            sums_before = jnp.where(begins, span.heading_sum[None], sums_before)
+            place_in_run = index % (1 << levels)
+            runs = jax.tree.map(
+                lambda now, kept: jnp.where((place_in_run == 0)[:, None], now[None], kept),
+                _Runs(new.heading_sum, previous, span.heading_sum),
+                runs,
+            )
             log_uniform = -jax.random.exponential(jax.random.fold_in(key, index), dtype=dtype)
             log_share = new.log_weight - jnp.logaddexp(span.log_weight, new.log_weight)
             span = _merge(span, new, log_uniform <= log_share)
-            turns = _has_turned(firsts, new.heading_sum[None], span.heading_sum[None] - sums_before)
-            turned = (turns & (place_in_run == (2 << levels) - 1)).any()
-            return edge, span._replace(turned=turned), firsts, sums_before
+            # A run that ends here has the run of the row before it as its second half.
+            whole, half = take(runs, slice(1, None)), take(runs, slice(-1))
+            turns = _halves_have_turned(
+                (whole.first, half.previous, half.sum_before - whole.sum_before),
+                (half.first, new.heading_sum[None], span.heading_sum[None] - half.sum_before),
+            )
+            ends_here = (place_in_run == (1 << levels) - 1)[1:]
+            return edge, span._replace(turned=(turns & ends_here).any()), runs
 
         rows = jnp.zeros((max_depth, len(root.heading_sum)), dtype)
-        edge, span, _, _ = jax.lax.while_loop(
+        edge, span, runs = jax.lax.while_loop(
             lambda growth: growth[1].is_open & (growth[1].size < 1 << depth),
             add_leaf,
-            (edge, empty, rows, rows),
+            (edge, empty, _Runs(rows, rows, rows)),
         )
-        return edge, span
+        return edge, span, runs.first[depth]
 
     def double(tree: tuple) -> tuple:
         depth, back, front, span = tree
@@ -107,14 +139,17 @@ def nuts_transition(
         side, uniform = jax.random.uniform(choice_key, (2,), dtype)
         forwards = side < 0.5
         step = jnp.where(forwards, step_size, -step_size)
-        edge, new = subtree(leaf_key, select(forwards, front, back), step, depth)
+        near, far = select(forwards, (front, back), (back, front))
+        edge, new, first = subtree(leaf_key, near, step, depth)
+        turned = _halves_have_turned(
+            (heading(far), heading(near), span.heading_sum), (first, heading(edge), new.heading_sum)
+        )
         back, front = select(forwards, (back, edge), (edge, front))
         # Favouring the new half moves the chain further, and is still reversible.
         span = _merge(
             span, new, new.is_open & (jnp.log(uniform) < new.log_weight - span.log_weight)
         )
-        turned = span.turned | _has_turned(heading(back), heading(front), span.heading_sum)
-        return depth + 1, back, front, span._replace(turned=turned)
+        return depth + 1, back, front, span._replace(turned=span.turned | turned)
 
     depth, _, _, span = jax.lax.while_loop(
         lambda tree: tree[3].is_open & (tree[0] < max_depth),

@@ -56,6 +56,12 @@ def check_start(layout: Layout, point: Point, where: str = "at the start") -> No
     if is_traced(point):
         return
     is_batch = point.value.ndim > 0
+    for i, block in zip(layout.curved, point.coordinates, strict=False):
+        if not np.isfinite(block).all():
+            raise ValueError(
+                f"{layout.names[i]!r} is not finite {where}: no solution was found on "
+                f"{layout.factors[i]!r}. Check its constraint, or give an initial_position."
+            )
     values = np.atleast_1d(point.logdensity)
     if not np.isfinite(values).all():
         chain = int(np.argmin(np.isfinite(values)))

@@ -18,7 +18,7 @@ from gmc_jax.manifolds.power import map_leading, unwrap
 from gmc_jax.manifolds.rotations import SpecialOrthogonal
 
 # Rounding to a few decimals is forgiven; a point further off than this is a mistake.
-_NEAR = 0.02
+NEAR = 0.02
 
 
 def leaves_like(layout: Layout, tree: Tree, what: str) -> list[Any]:
@@ -125,7 +125,7 @@ def _onto_manifold(label: str, factor: Manifold, array: Array) -> Array:
             "Negate one column."
         )
     distance = np.abs(np.asarray(nearest) - given).max()
-    if not isinstance(base, Circle) and not distance <= _NEAR * max(1, np.abs(given).max()):
+    if not isinstance(base, Circle) and not distance <= NEAR * max(1, np.abs(given).max()):
         fault = "is zero" if not given.any() else f"is far from the manifold (by {distance:.3g})"
         raise ValueError(
             f"{label} {fault}, but a point of {factor!r} is wanted. "

@@ -4,6 +4,7 @@ The momentum is held whitened, q = Lᵀp, so the velocity is Lq and the kinetic 
 Vectors are flattened column by column.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from gmc_jax.metrics.roots import Root
 class DenseMoments(NamedTuple):
     shift: Array
     shift_squared: Array
+    steadied: Array
     outer: Array
 
 
@@ -59,11 +61,15 @@ class DenseMetric(Metric):
 
     def observe(self, anchor: Array, point: Array, gradient: Array) -> DenseMoments:
         shift = self.grouped(flatten(self.manifold._displacement(anchor, point)))
-        return DenseMoments(shift, shift**2, self.root.outer(shift))
+        # The force must see the same flip of sign as the shift does.
+        displace = functools.partial(self.manifold._displacement, anchor)
+        force = jax.jvp(displace, (point,), (self.manifold.project(point, gradient),))[1]
+        steadied = self.root.steadied(shift, self.grouped(flatten(force)))
+        return DenseMoments(shift, shift**2, steadied, self.root.outer(steadied, shift))
 
     def normal_outer(self, mean: Array, variance: Array) -> Tree:
         """What to add to the draws' covariance across the manifold, where they say nothing."""
-        return jnp.zeros_like(self.root.outer(mean))
+        return jnp.zeros_like(self.root.outer(mean, mean))
 
 
 class _SpherePlace(NamedTuple):
@@ -107,4 +113,4 @@ class DenseSphereMetric(DenseMetric):
 
     def normal_outer(self, mean: Array, variance: Array) -> Array:
         """So the fit is the uncentred second moment."""
-        return self.root.outer(mean)
+        return self.root.outer(mean, mean)

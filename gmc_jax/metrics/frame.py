@@ -74,8 +74,11 @@ class FrameMetric(Metric):
             outward = outward - combine_rows(2 * gram * reach.T, midpoint)
         moved = 2 * midpoint - place
         # Left alone, rounding error would grow wherever the gradient is large off the manifold.
-        settled = combine_rows(1.5 * identity - 0.5 * row_products(moved, moved), moved)
-        return Drift(settled, FrameMomentum(outward, spin))
+        error = row_products(moved, moved) - identity
+        settled = combine_rows(identity - error / 2, moved)
+        # After a huge step the error is more than that one correction removes.
+        is_ruined = inner(error, error) > jnp.finfo(place.dtype).eps
+        return Drift(settled, FrameMomentum(outward, spin), ~is_ruined)
 
     def energy(self, place: Array, momentum: Tree) -> Array:
         outward, spin = momentum

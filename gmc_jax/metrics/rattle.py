@@ -135,8 +135,8 @@ class DenseRattleMetric(Rattle, DenseMetric):
 
     def normal_outer(self, mean: Array, variance: Array) -> Array:
         if isinstance(self.manifold, Orthonormal):
-            return self.root.outer(mean)
+            return self.root.outer(mean, mean)
         jacobian = self._jacobian(mean.ravel())
         # Near a singular point, such as the centre of a ring, no direction is the normal.
         normals = jnp.nan_to_num(jacobian / jnp.linalg.norm(jacobian, axis=1, keepdims=True))
-        return variance.sum() * jax.vmap(self.root.outer)(self.grouped(normals)).sum(0)
+        return variance.sum() * jax.vmap(self.root.outer)(*[self.grouped(normals)] * 2).sum(0)

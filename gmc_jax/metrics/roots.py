@@ -40,8 +40,11 @@ class FullRoot:
     def solve(self, vectors: Array) -> Array:
         return _per_group(vectors, self.inverse.mT)
 
-    def outer(self, vector: Array) -> Array:
-        return vector[:, :, None] * vector[:, None]
+    def steadied(self, shift: Array, force: Array) -> Array:
+        return shift
+
+    def outer(self, left: Array, right: Array) -> Array:
+        return left[:, :, None] * right[:, None]
 
     def refit(self, outer: Array, count: Array, fresh: Any) -> "FullRoot":
         """Shrink towards the current matrix, which counts for as many draws as it has rows."""
@@ -74,20 +77,23 @@ class LowRankRoot:
     def solve(self, vectors: Array) -> Array:
         return self._stretched(vectors / self.scales[None], 1 / self.stretch)
 
-    def outer(self, vector: Array) -> Array:
+    def steadied(self, shift: Array, force: Array) -> Array:
+        """Along directions that the scales already fit, the force cancels the shift and its noise.
+
+        By Stein's identity, the covariance of this with the shift is Σ − diag(scales²).
+        """
+        return shift + self.scales**2 * force
+
+    def outer(self, left: Array, right: Array) -> Array:
         """The outer product times the basis: each window is one step of subspace iteration."""
-        scaled = vector / self.scales
-        return scaled[:, :, None] * matmul(scaled[:, None], self.basis)
+        along = matmul((right / self.scales)[:, None], self.basis)
+        return (left / self.scales)[:, :, None] * along
 
     def refit(self, outer: Array, count: Array, fresh: Any) -> "LowRankRoot":
-        """The Nyström approximation, without the eigenvalues that noise alone would give."""
-        values, vectors = jnp.linalg.eigh(matmul(self.basis.mT, outer))
-        floor = 100 * jnp.finfo(outer.dtype).eps * values[:, -1:]
-        factor = matmul(outer, vectors) * jax.lax.rsqrt(jnp.maximum(values, floor))[:, None]
-        factor *= (self.scales / fresh.scales)[:, :, None]
-        basis, spread, _ = jnp.linalg.svd(factor, full_matrices=False)
-        noise = 1 + jnp.sqrt(outer.shape[1] / count)[:, None]
-        stretch = jnp.sqrt(1 + jnp.maximum(spread**2 - noise**2, 0))
+        image = outer * (self.scales / fresh.scales)[:, :, None] ** 2
+        basis, excess, _ = jnp.linalg.svd(image, full_matrices=False)
+        # The least of them shows how much is noise.
+        stretch = jnp.sqrt(1 + jnp.maximum(excess - 2 * excess[:, -1:], 0))
         return LowRankRoot(fresh.scales, basis, stretch)
 
 

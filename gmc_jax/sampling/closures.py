@@ -60,14 +60,25 @@ def _parts(value: Any) -> list[Any]:
         if value.__globals__.get("__name__", "").partition(".")[0] in _LIBRARIES:
             return []
         cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
-        names = [value.__globals__.get(name) for name in _global_names(value.__code__)]
-        return [*cells, *names, value.__defaults__, value.__kwdefaults__]
+        names = _global_names(value.__code__)
+        seen = [*cells, *map(value.__globals__.get, names)]
+        # Of a module or a class, only what the function names.
+        holders = [each for each in seen if _is_users_namespace(each)]
+        attributes = [vars(holder).get(name) for holder in holders for name in names]
+        return [*seen, *attributes, value.__defaults__, value.__kwdefaults__]
     if type(value).__module__.startswith("pandas"):
         return [np.asarray(value)]
     if type(value).__module__.partition(".")[0] in _LIBRARIES:
         return []
     call = [type(value).__call__] if callable(value) else []
     return [*getattr(value, "__dict__", {}).values(), *call]
+
+
+def _is_users_namespace(value: Any) -> bool:
+    if not isinstance(value, types.ModuleType | type):
+        return False
+    home = value.__module__ if isinstance(value, type) else value.__name__
+    return home.partition(".")[0] not in _LIBRARIES
 
 
 def _global_names(code: types.CodeType) -> list[str]:

@@ -47,8 +47,7 @@ class Model:
 
     def data(self, args: tuple[Any, ...]) -> Any:
         """Arrays that the functions close over are data too, so none is baked into a program."""
-        closed_over = [[jnp.asarray(c) for c in f.consts] for f in (self.density, self.recorder)]
-        return (*closed_over, jax.tree.leaves(args))
+        return (list(self.density.consts), list(self.recorder.consts), jax.tree.leaves(args))
 
     def logdensity(self, position: Tree, data: Any) -> jax.Array:
         return _evaluate(self.density, data[0], *jax.tree.leaves(position), *data[2])[0]
@@ -146,4 +145,9 @@ def _trace(logdensity_fn: Any, layout: Layout, args: tuple[Any, ...], record: An
     recorder, kept = jax.make_jaxpr(
         lambda x: jax.tree.map(jnp.asarray, x if record is None else record(x)), return_shape=True
     )(position)
-    return Model(density, recorder, kept, [])
+    return Model(_with_own_constants(density), _with_own_constants(recorder), kept, [])
+
+
+def _with_own_constants(function: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """While JAX's view of a NumPy array lives, the array keeps its precision in any later trace."""
+    return core.ClosedJaxpr(function.jaxpr, [jnp.array(constant) for constant in function.consts])

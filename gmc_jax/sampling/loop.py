@@ -151,17 +151,21 @@ class Loop:
             )
         metric = state.current_metric(recipe, replica.blocks, shared.is_dense)
         size = jnp.exp(replica.step.log_size)
+        # Within its typical set a chain's log density varies by about √dimension.
+        gain = jnp.where(stretch.adapts, 20 + recipe.layout.dimension, jnp.inf)
         if recipe.kernel == "nuts":
-            point, info = nuts_transition(key, point, target, metric, size, recipe.max_tree_depth)
+            point, info = nuts_transition(
+                key, point, target, metric, size, recipe.max_tree_depth, gain
+            )
         else:
             # Rounding the steps up and their size down keeps the duration continuous.
             gradients = jitter(iteration, size.dtype) * shared.length
             steps = jnp.ceil(gradients / recipe.stages)
             given = (key, point, target, metric, size * gradients / steps, steps.astype(jnp.int32))
             if recipe.kernel == "hmc":
-                point, info = hmc_transition(*given, recipe.splitting)
+                point, info = hmc_transition(*given, recipe.splitting, gain)
             else:
-                point, info = langevin_transition(*given)
+                point, info = langevin_transition(*given, gain)
         replica = replica._replace(point=point)
         step, blocks = jax.lax.cond(
             stretch.adapts, lambda: state.learn(recipe, replica, info)[1:], lambda: replica[1:]

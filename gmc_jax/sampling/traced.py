@@ -4,10 +4,9 @@ import functools
 from typing import Any
 
 import jax
-import numpy as np
 
 from gmc_jax.adaptation.state import Shared
-from gmc_jax.adaptation.windows import Window, schedule
+from gmc_jax.adaptation.windows import Window, stacked_schedule
 from gmc_jax.sampling.loop import Chain, Loop, Stretch
 from gmc_jax.sampling.workers import spread
 
@@ -27,5 +26,4 @@ def warm_up(
 
     if not num_warmup:
         return chains, shared
-    windows = Window(*map(np.array, zip(*schedule(num_warmup), strict=True)))
-    return jax.lax.scan(run_window, (chains, shared), windows)[0]
+    return jax.lax.scan(run_window, (chains, shared), stacked_schedule(num_warmup))[0]

@@ -1,0 +1,155 @@
+"""Where the time and the memory go: `python -m benchmarks.costs cold step cores scaling`."""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import time
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import gmc_jax as gmc
+from benchmarks.cases import CASES, available, starts
+from benchmarks.measure import compiled, figure, machine, table, timed, use_cores
+
+
+def in_new_process(function, *arguments, cores=1):
+    call = json.dumps([function.__name__, cores, arguments])
+    command = [sys.executable, "-m", "benchmarks.costs", "--call", call]
+    printed = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    return json.loads(printed)
+
+
+def best_of(count, function, *arguments, **options):
+    function(*arguments, **options)
+    return min(timed(function, *arguments, **options)[1] for _ in range(count))
+
+
+def cold(options):
+    def life(*sampler):
+        began = time.perf_counter()
+        subprocess.run([sys.executable, "-m", "benchmarks.cold", *sampler], check=True)
+        return time.perf_counter() - began
+
+    runs = [["gmc_jax"], ["numpyro", "sequential"], ["numpyro", "vectorized"], ["imports"]]
+    ours, *theirs, floor = np.median([[life(*run) for run in runs] for _ in range(3)], 0)
+    lives = (ours, min(theirs), floor)
+    header = ["gmc_jax, s", "NumPyro, s", "of each, JAX and the data alone", "ratio"]
+    return table(header, [[*map(figure, lives), figure(lives[0] / lives[1])]])
+
+
+def step_and_gradient(name, folder):
+    case = CASES[name](folder)
+    density, manifold, args = case.model
+    count = 100 if name == "eigenmodel-protein" else 2000
+    options = {"args": args, "initial_position": starts(case, 0, 4), "num_warmup": 300}
+    result = gmc.sample(jax.random.key(0), density, manifold, num_samples=1, **options)
+    seconds = best_of(3, gmc.resume, result, density, args=args, num_samples=10)
+    longer = gmc.resume(result, density, args=args, num_samples=10 + count)
+    seconds = best_of(3, gmc.resume, result, density, args=args, num_samples=10 + count) - seconds
+    steps = int(longer.stats["n_steps"][0, 11:].sum())
+
+    def gradients(positions, args):
+        def again(_, carried):
+            values, slopes = jax.vmap(jax.value_and_grad(lambda x: density(x, *args)))(carried[0])
+            # Each gradient depends on the last, so that none is optimised away.
+            return jax.tree.map(lambda x, g: x + 1e-20 * g, carried[0], slopes), carried[1] + values
+
+        return jax.lax.fori_loop(0, steps, again, (positions, jnp.zeros(4)))
+
+    given = (jax.tree.map(lambda x: x[:, 0], result.draws), jax.tree.map(jnp.asarray, args))
+    return 1e6 * seconds / steps, 1e6 * best_of(3, compiled(gradients, *given), *given) / steps
+
+
+def step(options):
+    rows = []
+    for name in available(["ppca-digits", "eigenmodel-lesmis", "eigenmodel-protein"], options.data):
+        ours, bare = in_new_process(step_and_gradient, name, options.data)
+        rows.append([name, figure(ours), figure(bare), figure(ours / bare)])
+    return table(["case", "a step of 4 chains, µs", "their bare gradient", "ratio"], rows)
+
+
+def default_run(name, folder):
+    case = CASES[name](folder)
+    options = {"args": case.model.args, "initial_position": starts(case, 0, 4)}
+    return best_of(3, gmc.sample, jax.random.key(0), *case.model[:2], **options)
+
+
+def cores(options):
+    rows = []
+    for name in ("matrix-bingham", "eigenmodel-lesmis"):
+        one, two = (in_new_process(default_run, name, options.data, cores=n) for n in (1, 2))
+        rows.append([name, figure(one), figure(two), figure(one / two)])
+    return table(["case", "one core, s", "two cores, s", "gain"], rows)
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+
+
+def scaled_run(shape, chains, draws):
+    manifold = gmc.Sphere(*shape) if len(shape) == 1 else gmc.Stiefel(*shape)
+
+    def density(x):
+        return 10.0 * len(x) * jnp.trace(x.reshape(len(x), -1))
+
+    def run(count):
+        sizes = {"num_chains": chains, "num_warmup": 100, "num_samples": count}
+        return gmc.sample(jax.random.key(0), density, manifold, metric="frame", **sizes)
+
+    first = run(1)
+    result, seconds = timed(
+        gmc.resume, gmc.resume(first, density, num_samples=1), density, num_samples=draws
+    )
+    kept = sum(x.nbytes for x in jax.tree.leaves((result.draws, result.stats))) / 1e6
+    return seconds / float(result.stats["n_steps"][0, 2:].sum()), kept, peak_megabytes()
+
+
+def scaling(options):
+    runtime = in_new_process(scaled_run, [3], 4, 10)[2]
+    pairs = {
+        "1,000 to 10,000 chains": [([10], 1000, 200), ([10], 10_000, 200)],
+        "100,000 to 1,000,000 draws": [([10], 4, 10**5), ([10], 4, 10**6)],
+        "Sphere(10,000) to 100,000": [([10_000], 4, 200), ([100_000], 4, 200)],
+        "Stiefel(1,000, 10) to 10,000": [([1000, 10], 4, 200), ([10_000, 10], 4, 200)],
+    }
+    rows = []
+    for name, sizes in pairs.items():
+        small, large = (in_new_process(scaled_run, *size) for size in sizes)
+        numbers = (large[0] / small[0], large[2] / small[2], large[1], large[2] - runtime)
+        rows.append([name, *map(figure, numbers)])
+    header = ["", "time a step, ratio", "peak memory, ratio", "kept, MB"]
+    return table([*header, f"peak above the runtime's {runtime:.0f} MB"], rows)
+
+
+PARTS = {part.__name__: part for part in (cold, step, cores, scaling)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--data", default=".", help="the folder of protein270_edges.csv")
+    parser.add_argument("--call", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.call:
+        name, count, arguments = json.loads(options.call)
+        use_cores(count)
+        jax.config.update("jax_enable_x64", True)
+        warnings.simplefilter("ignore", gmc.SamplingWarning)
+        print(json.dumps(globals()[name](*arguments)))
+        return
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"unknown parts {sorted(unknown)}")
+    for name in options.parts or PARTS:
+        print(f"{name}\n{PARTS[name](options)}\n", flush=True)
+    print(machine("numpyro"))
+
+
+if __name__ == "__main__":
+    main()

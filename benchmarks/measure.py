@@ -1,0 +1,74 @@
+"""Clocks, scores and the record of the machine."""
+
+import importlib.metadata
+import os
+import platform
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from arviz_stats.base import array_stats
+
+AXES = {"chain_axis": 0, "draw_axis": 1}
+
+
+class Size(NamedTuple):
+    chains: int
+    warmup: int
+    draws: int
+
+
+class Run(NamedTuple):
+    draws: Any  # (chain, draw, ...)
+    seconds: float  # warm-up and sampling, compiled
+    sampling_seconds: float
+    gradients: float  # while sampling
+
+
+def timed(function, *arguments, **options):
+    began = time.perf_counter()
+    outcome = jax.block_until_ready(function(*arguments, **options))
+    return outcome, time.perf_counter() - began
+
+
+def compiled(function, *arguments):
+    return jax.jit(function).lower(*arguments).compile()
+
+
+def smallest_ess(values):
+    values = np.asarray(values, float)
+    return float(array_stats.ess(values.reshape(*values.shape[:2], -1), **AXES).min())
+
+
+def means_and_errors(values):
+    values = np.asarray(values, float)
+    return values.mean((0, 1)), array_stats.mcse(values, **AXES)
+
+
+def use_cores(count):
+    """Call before JAX first computes. Child processes inherit it. Only Linux can do this."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+
+
+def machine(*packages):
+    processor = platform.processor()
+    if (info := Path("/proc/cpuinfo")).exists():
+        names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
+        processor = names[0].partition(": ")[2] if names else processor
+    device = jax.devices()[0]
+    hardware = processor if device.platform == "cpu" else device.device_kind
+    versions = (f"{name} {importlib.metadata.version(name)}" for name in ("jax", *packages))
+    return f"{hardware}; Python {platform.python_version()}, {', '.join(versions)}"
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def figure(number):
+    """Three significant digits, without an exponent."""
+    return f"{float(f'{number:.3g}'):,.6g}" if np.isfinite(number) else "-"

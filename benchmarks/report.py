@@ -1,0 +1,91 @@
+"""The race's tables and plot."""
+
+import numpy as np
+
+from benchmarks.measure import figure, table
+
+OURS, BASELINE = "gmc_jax", "original algorithm"
+_ERRORS = 5
+
+
+def _matches(score, means, errors):
+    count = len(means)
+    gaps = np.subtract(score["means"][:count], means)
+    return bool((np.abs(gaps) < _ERRORS * np.hypot(score["errors"][:count], errors)).all())
+
+
+def agrees(score, scores):
+    """With the published means, if there are any, and on everything with another sampler."""
+    if "fault" in score or (score["reference"] and not _matches(score, *score["reference"])):
+        return False
+    others = [s for s in scores if s["case"] == score["case"] and s["sampler"] != score["sampler"]]
+    is_confirmed = any(_matches(score, s["means"], s["errors"]) for s in others if "fault" not in s)
+    return is_confirmed or bool(score["reference"])
+
+
+def _runs(scores, case, sampler):
+    return [s for s in scores if (s["case"], s["sampler"]) == (case, sampler)]
+
+
+def speed(scores, case, sampler, cost=lambda s: s["seconds"]):
+    """The median ESS for each unit of cost, over the runs that agree; 0 if none does."""
+    rates = [s["ess"] / cost(s) for s in _runs(scores, case, sampler) if agrees(s, scores)]
+    return float(np.median(rates)) if rates else 0.0
+
+
+def _detail(scores, case, sampler):
+    runs = _runs(scores, case, sampler)
+    counted = sum(agrees(s, scores) for s in runs)
+    if not counted:
+        return [case, sampler, runs[0].get("fault", "means disagree"), *["-"] * 4]
+    costs = [
+        lambda s: s["seconds"],
+        lambda s: s["sampling_seconds"],
+        lambda s: s["seconds"] + s["compilation"],
+        lambda s: s["gradients"] / 1000,
+    ]
+    rates = [figure(speed(scores, case, sampler, cost)) for cost in costs]
+    return [case, sampler, f"{counted} of {len(runs)}", *rates]
+
+
+def write(scores, heading, output):
+    cases = list(dict.fromkeys(s["case"] for s in scores))
+    pairs = list(dict.fromkeys((s["case"], s["sampler"]) for s in scores))
+    rows, ratios = [], []
+    for case in cases:
+        peers = [label for name, label in pairs if name == case and label not in (OURS, BASELINE)]
+        best = max(peers, key=lambda label: speed(scores, case, label))
+        ours, theirs = speed(scores, case, OURS), speed(scores, case, best)
+        ratios.append(ours / theirs if theirs else np.nan)
+        rows.append(
+            [case, figure(ours), best if theirs else "none", figure(theirs), figure(ratios[-1])]
+        )
+    rows.append(["geometric mean", "", "", "", figure(np.exp(np.nanmean(np.log(ratios))))])
+    header = ["case", "sampler", "runs that count", "ESS/s", "sampling alone", "with compilation"]
+    parts = [
+        heading,
+        table(["case", "gmc_jax ESS/s", "best peer", "its ESS/s", "ratio"], rows),
+        table([*header, "ESS per 1,000 gradients"], [_detail(scores, *pair) for pair in pairs]),
+    ]
+    output.with_suffix(".md").write_text("\n\n".join(parts) + "\n")
+    _plot(scores, cases, heading).savefig(output.with_suffix(".png"), dpi=110)
+    return "\n\n".join(parts)
+
+
+def _plot(scores, cases, heading):
+    from matplotlib.figure import Figure
+
+    picture = Figure(figsize=(9, 1.9 + 0.36 * len(cases)), layout="constrained")
+    axes = picture.subplots()
+    samplers = dict.fromkeys(s["sampler"] for s in scores)
+    for sampler, marker in zip(samplers, "o^vsDPX*h", strict=False):
+        speeds = [speed(scores, case, sampler) or np.nan for case in cases]
+        size = 10 if sampler == OURS else 6
+        axes.plot(speeds, range(len(cases)), marker, label=sampler, ms=size, alpha=0.85)
+    axes.set(xscale="log", xlabel="smallest ESS per second, warm-up included")
+    axes.set_yticks(range(len(cases)), cases)
+    axes.set_ylim(len(cases) - 0.5, -0.5)
+    axes.grid(color="0.92")
+    picture.suptitle(heading, fontsize=8)
+    picture.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+    return picture

@@ -1,0 +1,37 @@
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import gmc_jax as gmc
+from tests.support import KEY
+
+az = pytest.importorskip("arviz")
+pytestmark = pytest.mark.quick
+
+
+def test_labels_statistics_and_log_likelihood_reach_arviz():
+    rows = gmc.distributions.VonMisesFisher([0, 0, 1], 8.0).sample(KEY, 30)
+    model = gmc.models.mean_direction(rows)
+    result = gmc.sample(KEY, *model[:2], args=model.args, kernel="nuts")
+
+    def pointwise(p):
+        return gmc.distributions.VonMisesFisher(p["mean"], p["concentration"]).log_prob(rows)
+
+    data = result.to_arviz(
+        coords={"axis": list("xyz")}, dims={"mean": ["axis"]}, log_likelihood_fn=pointwise
+    )
+    assert {"lp", "diverging", "tree_depth", "energy"} <= set(data.sample_stats.data_vars)
+    row = az.summary(data, round_to=6).loc["mean[z]"]
+    assert float(row["mean"]) == pytest.approx(result.draws["mean"][..., 2].mean(), abs=1e-4)
+    assert float(row["ess_bulk"]) == pytest.approx(result.summary()["mean"].ess[2], rel=1e-3)
+    loo = az.loo(data)
+    # Two angles and a concentration.
+    assert 2 < (loo.p if hasattr(loo, "p") else loo.p_loo) < 5
+    az.plot_trace(data)
+    assert plt.gcf().axes
+    plt.close("all")
+    last = {name: x[1, -1] for name, x in result.draws.items()}
+    np.testing.assert_allclose(data.log_likelihood["y"][1, -1], pointwise(last))
+    with pytest.raises(ValueError, match="dims names"):
+        result.to_arviz(dims={"typo": ["axis"]}, log_likelihood_fn=lambda p: jnp.zeros(2))

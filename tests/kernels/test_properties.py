@@ -1,0 +1,217 @@
+"""The laws that make the integrator exact, on every manifold under every metric."""
+
+import functools
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import gmc_jax as gmc
+from gmc_jax._linalg import polar
+from gmc_jax.kernels.integrator import LEAPFROG, SOUND, THREE_STAGE, integrate, launch
+from gmc_jax.kernels.target import Target
+from gmc_jax.manifolds.base import size_of
+from gmc_jax.manifolds.layout import Layout
+from gmc_jax.manifolds.power import unwrap
+from gmc_jax.metrics.catalogue import has_dense_metric, simple_metric
+from gmc_jax.metrics.combinators import ProductMetric
+from gmc_jax.metrics.mass import read_metric
+from tests.support import KEY, run_once, spd
+from tests.table import CHARTS, CURVED, PRODUCT
+
+ROWS = [
+    *((m, kind) for m in [*CURVED, PRODUCT] for kind in ("unit", "frame")),
+    *((m, "dense") for m in [*CURVED, CHARTS[0]] if has_dense_metric(m)),
+    *((m, "frame") for m in CHARTS),
+    (PRODUCT, "dense"),
+]
+rows = pytest.mark.parametrize("row", range(len(ROWS)), ids=[f"{m}-{kind}" for m, kind in ROWS])
+
+
+def build_metric(layout, kind, dtype):
+    if kind == "unit":
+        return read_metric(layout, None, dtype)
+    if kind == "dense":
+        masses = jax.tree.map(lambda m: spd(size_of(unwrap(m)[0])), layout.manifold)
+        return read_metric(layout, masses, dtype)
+
+    def uneven(scale):
+        scale = np.random.default_rng(0).uniform(0.5, 1.5, scale.shape).astype(dtype)
+        if isinstance(layout.blocks[0], gmc.Grassmann):
+            return np.full_like(scale, 0.7)
+        return (scale + scale.T) / 2 if scale.ndim == 2 and scale.shape == scale.T.shape else scale
+
+    blocks = (simple_metric(block, dtype, exact_geodesics=False) for block in layout.blocks)
+    return jax.tree.map(uneven, ProductMetric(tuple(blocks)))
+
+
+def build_density(manifold):
+    def logdensity(position):
+        if isinstance(manifold, gmc.Grassmann):
+            position = position @ position.T
+        x = jnp.sin(ravel_pytree(position)[0])
+        return x.sum() - x @ spd(len(x)).astype(x.dtype) @ x
+
+    return logdensity
+
+
+class Measures(NamedTuple):
+    fault: int
+    travel: float
+    off_manifold: float
+    off_tangent: float
+    return_gap: float
+    energy_errors: np.ndarray
+    jacobian: np.ndarray
+    potential_change: float
+
+
+@functools.cache
+def measure(row, splitting=LEAPFROG):
+    """One program for each row, since compiling is most of the cost."""
+    manifold, kind = ROWS[row]
+    layout = Layout.of(manifold)
+    is_quotient = isinstance(manifold, gmc.Grassmann) and kind != "dense"
+    metric, target = build_metric(layout, kind, np.float64), Target(build_density(manifold), layout)
+    rng = np.random.default_rng(1)
+    arrays = tuple(rng.normal(size=block.shape) / 2 for block in layout.blocks)
+    unflatten = ravel_pytree(arrays)[1]
+    space = gmc.Product(layout.blocks)
+    if isinstance(manifold, gmc.Grassmann) and not is_quotient:
+        # The dense metric moves a subspace's basis as a frame.
+        space = gmc.Product((gmc.Stiefel(*manifold.shape),))
+    size = space.dimension
+
+    def flat(tree):
+        return ravel_pytree(tree)[0]
+
+    def bases(x, noise):
+        """Orthonormal coordinates of the tangent space, and of the momentum's standard law."""
+        tangent = jax.jacfwd(lambda v: flat(space.project(x, unflatten(v))))(flat(x))
+        drawn = jax.jacfwd(lambda z: flat(metric.draw(metric.enter(x), z)))(noise)
+        left, values, right = jnp.linalg.svd(drawn, full_matrices=False)
+        left, values = left[:, :size], values[:size]
+        return jnp.linalg.svd(tangent)[0][:, :size], right[:size].T, left, values
+
+    def potential(phase):
+        return metric.energy(phase.place, jax.tree.map(jnp.zeros_like, phase.momentum))
+
+    def run(arrays, noise):
+        x = space.nearest(arrays)
+        tangent, inputs, *_ = bases(x, noise)
+
+        def flow(change):
+            moved = unflatten(flat(x) + tangent @ change[:size])
+            start = launch(metric, target(moved), noise + inputs @ change[size:])
+            end = integrate(target, metric, start, 0.04, 5, splitting)
+            point, momentum = metric.leave(end.place), end.momentum
+            if is_quotient:
+                # A change of basis is no change of subspace.
+                turn = polar(point[0].T @ jax.lax.stop_gradient(point[0]))
+                point = point[0] @ turn
+                momentum = jax.tree.map(lambda p: turn.T @ p if len(p) == 2 else p @ turn, momentum)
+            return (flat(point), flat(momentum)), (start, end)
+
+        slopes, (start, end) = jax.jacfwd(flow, has_aux=True)(jnp.zeros(2 * size))
+        y = metric.leave(end.place)
+        tangent, _, outputs, spreads = bases(y, noise)
+        momentum = flat(end.momentum)
+        reverse = end._replace(momentum=jax.tree.map(jnp.negative, end.momentum))
+        starts = jax.tree.map(lambda *parts: jnp.stack(parts), reverse, start, start)
+        steps = jnp.array([5, 20, 40])
+        ends = jax.lax.map(
+            lambda each: integrate(target, metric, each[0], 0.2 / each[1], each[1], splitting),
+            (starts, steps),
+        )
+        back = jax.tree.map(lambda x: x[0], ends)
+        gaps = [
+            flat(metric.leave(back.place)) - flat(x),
+            flat(back.momentum) + flat(start.momentum),
+        ]
+        return Measures(
+            end.fault + ends.fault.sum(),
+            jnp.linalg.norm(flat(y) - flat(x)),
+            jnp.abs(flat(space.nearest(y)) - flat(y)).max(),
+            jnp.abs(outputs @ (outputs.T @ momentum) - momentum).max(),
+            jnp.abs(flat(gaps)).max(),
+            jax.vmap(lambda phase: phase.energy(metric))(ends)[1:] - start.energy(metric),
+            jnp.concatenate([tangent.T @ slopes[0], (outputs / spreads).T @ slopes[1]]),
+            potential(end) - potential(start),
+        )
+
+    return jax.tree.map(np.asarray, run_once(run, arrays, rng.normal(size=metric.noise_size)))
+
+
+def assert_laws(measures):
+    assert measures.fault == SOUND
+    assert measures.travel > 0.01
+    assert measures.off_manifold < 1e-12
+    assert measures.off_tangent < 1e-12
+    assert measures.return_gap < 1e-9
+    # The energy's term in the position alone is the log density of the measure that is kept.
+    log_volume_change = np.linalg.slogdet(measures.jacobian)[1] + measures.potential_change
+    assert abs(log_volume_change) < 1e-8
+    coarse, fine = measures.energy_errors
+    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.05)
+
+
+@rows
+def test_constraint_tangency_reversibility_volume_and_order(row):
+    assert_laws(measure(row))
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("kind", ["frame", "dense"])
+def test_the_three_stage_scheme_keeps_the_same_laws(kind):
+    assert_laws(measure(ROWS.index((PRODUCT, kind)), THREE_STAGE))
+
+
+@rows
+def test_every_kernel_keeps_the_dtype_and_traces_once(row, dtype):
+    manifold, kind = ROWS[row]
+    metric, density = build_metric(Layout.of(manifold), kind, dtype), build_density(manifold)
+    position = jax.eval_shape(gmc.Product(manifold).random_point, KEY)
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(n=2)
+    def step_all(states, step_size):
+        kernels = [
+            gmc.hmc(density, manifold, step_size, 3, metric=metric),
+            gmc.nuts(density, manifold, step_size, metric=metric),
+            gmc.langevin(density, manifold, step_size, 1.0, metric=metric),
+        ]
+        if not isinstance(states, list):
+            return [kernel.init(states) for kernel in kernels]
+        return [kernel.step(KEY, state)[0] for kernel, state in zip(kernels, states, strict=True)]
+
+    # One trace starts the states, and the other serves every later step.
+    first = states = jax.eval_shape(step_all, position, 0.1)
+    for step_size in (0.1, 0.2):
+        states = jax.eval_shape(step_all, states, step_size)
+    assert states == first
+    assert {leaf.dtype for leaf in jax.tree.leaves(states)} == {dtype}
+
+
+@pytest.mark.parametrize("manifold", [gmc.Sphere(2000), gmc.Stiefel(2000, 3)], ids=repr)
+@pytest.mark.parametrize("kind", ["unit", "frame"])
+def test_a_step_takes_one_gradient_and_forms_no_large_matrix(manifold, kind):
+    calls = []
+
+    def density(x):
+        calls.append(x)
+        return jnp.sin(x).sum()
+
+    metric = build_metric(Layout.of(manifold), kind, np.float64)
+    kernel = gmc.hmc(density, manifold, 0.01, 7, metric=metric)
+    state = jax.eval_shape(lambda: kernel.init(manifold.uniform(KEY)))
+    calls.clear()
+    text = str(jax.make_jaxpr(kernel.step)(KEY, state))
+    assert len(calls) == 1
+    assert "length=7" in text
+    assert "2000,2000" not in text
+    assert "6000,6000" not in text

@@ -1,0 +1,170 @@
+import json
+import signal
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gmc_jax as gmc
+from tests.support import KEY, ROOT, assert_same, ellipsoid, ignore_doubts, run_python, spd, vmf
+from tests.table import CHARTS
+
+pytestmark = ignore_doubts
+MANIFOLD = {"axes": gmc.Stiefel(3, 2), "rest": (gmc.Sphere(3), gmc.Positive(2))}
+SET_UP = """
+import sys, warnings, jax
+jax.config.update("jax_enable_x64", True)
+from tests.sampling.test_storage import *
+"""
+
+
+def density(p, pull=3.0):
+    x, y = p["rest"]
+    return pull * jnp.trace(p["axes"]) + vmf(x) + jnp.sum(jnp.log(y) - y)
+
+
+def run(num_samples, **options):
+    return gmc.sample(KEY, density, MANIFOLD, num_warmup=100, num_samples=num_samples, **options)
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    path = tmp_path_factory.mktemp("runs") / "run.npz"
+    run(30, thin=2).save(path)
+    return path
+
+
+def test_a_run_resumed_in_a_new_process_equals_an_unbroken_one(saved, tmp_path):
+    code = "gmc.resume(gmc.load(sys.argv[1]), density, num_samples=20).save(sys.argv[2])"
+    run_python(SET_UP + code, saved, tmp_path / "longer")
+    resumed, whole = gmc.load(tmp_path / "longer"), run(50, thin=2)
+    assert_same((resumed.draws, resumed.stats), (whole.draws, whole.stats))
+    assert resumed.manifold == MANIFOLD
+    assert str(resumed.summary()) == str(whole.summary())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"metric": "dense", "kernel": "nuts"}, {"metric": spd(3), "record": jnp.sum}],
+    ids=["learned dense", "given and recorded"],
+)
+def test_other_kinds_of_run_resume_too(options, tmp_path, float32):
+    def sample(count):
+        return gmc.sample(KEY, vmf, gmc.Sphere(3), num_warmup=100, num_samples=count, **options)
+
+    sample(10).save(tmp_path / "run.npz")
+    loaded = gmc.load(tmp_path / "run.npz")
+    resumed = gmc.resume(loaded, vmf, num_samples=10, record=options.get("record"))
+    assert_same(resumed.draws, sample(20).draws)
+
+
+def test_every_manifold_survives_a_file(tmp_path):
+    manifold = [*CHARTS, gmc.Circle(2), gmc.Grassmann(3, 1), gmc.Implicit(ellipsoid, 3)]
+
+    def normal(position):
+        return -sum(jnp.sum(x**2) for x in position)
+
+    result = gmc.sample(KEY, normal, manifold, num_chains=1, num_warmup=0, num_samples=8)
+    result.save(tmp_path / "run.npz")
+    loaded = gmc.load(tmp_path / "run.npz")
+    assert loaded.manifold[:-1] == manifold[:-1]
+    assert str(loaded.summary()) == str(result.summary())
+    with pytest.raises(ValueError, match="manifold="):
+        gmc.resume(loaded, normal, num_samples=2)
+    assert gmc.resume(loaded, normal, num_samples=2, manifold=manifold).draws[-1].shape == (
+        1,
+        10,
+        3,
+    )
+
+
+def test_what_cannot_be_resumed_is_noticed(saved):
+    loaded = gmc.load(saved)
+    with pytest.raises(ValueError, match="different density"):
+        gmc.resume(loaded, density, args=(3.001,), num_samples=5)
+    with pytest.raises(ValueError, match="aligned"):
+        gmc.resume(loaded.align("axes"), density, num_samples=5)
+    with jax.enable_x64(False):
+        assert gmc.load(saved).draws["axes"].dtype == np.float64
+        with pytest.raises(ValueError, match="jax_enable_x64"):
+            gmc.resume(gmc.load(saved), density, num_samples=5)
+
+
+@pytest.mark.quick
+def test_a_file_of_version_1_opens_and_resumes():
+    path = ROOT / "tests/fixtures/version_1.npz"
+    loaded, raw = gmc.load(path), dict(np.load(path))
+    assert json.loads(raw["header"].tobytes())["version"] == 1
+    assert loaded.manifold == MANIFOLD
+    assert_same(jax.tree.leaves(loaded.draws), [raw[f"draws/{i}"] for i in range(3)])
+    assert_same(loaded.stats, {k[6:]: x for k, x in raw.items() if k.startswith("stats/")})
+    longer = gmc.resume(loaded, density, num_samples=100)
+    assert_same(longer.draws["axes"][:, :10], loaded.draws["axes"])
+    assert longer.stats["acceptance_rate"][:, 10:].mean() > 0.7
+
+
+def test_bad_files_get_clear_errors(saved, tmp_path):
+    path, whole, arrays = tmp_path / "bad.npz", saved.read_bytes(), dict(np.load(saved))
+    header = json.loads(arrays["header"].tobytes()) | {"version": 2}
+    newer = arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+    middle = len(whole) // 4
+    for write, message in (
+        (lambda: path.write_bytes(whole[:-100]), "cut short"),
+        (lambda: path.write_bytes(b""), "cut short"),
+        (
+            lambda: path.write_bytes(whole[:middle] + b"\xff" * 999 + whole[middle + 999 :]),
+            "damaged",
+        ),
+        (lambda: path.write_text("a,b\n1,2\n"), "not a run"),
+        (lambda: np.savez(path, x=np.ones(3)), "not a run"),
+        (lambda: np.savez(path, header=np.array([{}])), "not a run"),
+        (lambda: np.savez(path, **newer), "version 2.*Upgrade"),
+    ):
+        write()
+        with pytest.raises(ValueError, match=message):
+            gmc.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
+    def fill_the_disk(file, **arrays):
+        file.write(b"PK")
+        raise OSError("No space left on device")
+
+    before, loaded = saved.read_bytes(), gmc.load(saved)
+    monkeypatch.setattr(np, "savez", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        loaded.save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+    with pytest.raises(FileNotFoundError, match="does not exist"):
+        run(10, checkpoint=saved.parent / "missing" / "run.npz")
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=["kill", "interrupt"])
+def test_a_stopped_run_keeps_its_draws(stop, tmp_path):
+    code = """
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+options = dict(num_samples=10**6, thin=500, checkpoint=sys.argv[1], checkpoint_seconds=0)
+print(gmc.sample(KEY, vmf, gmc.Sphere(3), **options).draws.shape[1])
+"""
+    path = tmp_path / "run.npz"
+    with run_python(SET_UP + code, path, wait=False) as process:
+        try:
+            while not path.exists():
+                assert process.poll() is None, process.stderr.read()
+                time.sleep(0.05)
+            process.send_signal(stop)
+            # The whole run would take hours.
+            printed, warned = process.communicate(timeout=120)
+        finally:
+            process.kill()
+    loaded = gmc.load(path)
+    kept = loaded.draws.shape[1]
+    if stop == signal.SIGINT:
+        assert int(printed) == kept
+        assert "Interrupted after" in warned
+    whole = gmc.sample(KEY, vmf, gmc.Sphere(3), num_samples=kept + 3, thin=500)
+    assert_same(gmc.resume(loaded, vmf, num_samples=3).draws, whole.draws)

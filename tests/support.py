@@ -1,0 +1,113 @@
+"""How samplers are judged, and the exact answers that several tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+from scipy import special
+
+from gmc_jax.sampling.programs import compile_for
+
+ROOT = Path(__file__).parent.parent
+KEY = jax.random.key(0)
+# One mean in 150,000 strays this far by chance, and the suite judges a few thousand.
+ERRORS = 4.5
+AXES = {"chain_axis": 0, "draw_axis": 1}
+
+ignore_doubts = pytest.mark.filterwarnings("ignore::gmc_jax.SamplingWarning")
+
+
+def _columns(values):
+    values = np.asarray(values, np.float64)
+    return values.reshape(*values.shape[:2], -1)
+
+
+def ess(values):
+    return array_stats.ess(_columns(values), **AXES).min()
+
+
+def errors_from(values, exact, exact_error=0.0):
+    """How many Monte Carlo errors each mean of (chain, draw, ...) values lies from `exact`."""
+    shape = np.shape(values)[2:]
+    error = array_stats.mcse(_columns(values), **AXES).reshape(shape)
+    return (_columns(values).mean((0, 1)).reshape(shape) - exact) / np.hypot(error, exact_error)
+
+
+def assert_mean(values, exact, exact_error=0.0, *, ess_floor=400):
+    assert ess(values) >= ess_floor, f"an ESS of {ess(values):.0f} is under {ess_floor}"
+    errors = errors_from(values, exact, exact_error)
+    assert np.abs(errors).max() < ERRORS, f"off by {errors.round(1)} Monte Carlo errors"
+
+
+def assert_same(first, second):
+    jax.tree.map(np.testing.assert_array_equal, first, second)
+
+
+def run_once(function, *arguments):
+    """Compile with the least effort: most of a small test's time is compilation."""
+    return compile_for(function, *arguments, is_hot=False, largest_array=0)(*arguments)
+
+
+def run_chains(kernel, start, num_draws, num_chains=4, burn=200):
+    """Positions and infos of a public kernel, in a scan of the user's own."""
+
+    def chain(key):
+        def step(state, key):
+            state, info = kernel.step(key, state)
+            return state, (state.position, info)
+
+        return jax.lax.scan(step, kernel.init(start), jax.random.split(key, burn + num_draws))[1]
+
+    keys = jax.random.split(KEY, num_chains)
+    outcome = compile_for(jax.vmap(chain), keys, is_hot=True, largest_array=0)(keys)
+    return jax.tree.map(lambda x: np.asarray(x)[:, burn:], outcome)
+
+
+def run_python(code, *arguments, prefix=(), wait=True, **environment):
+    command = [*prefix, sys.executable, "-c", code, *map(str, arguments)]
+    options = {"cwd": ROOT, "env": os.environ | environment, "text": True}
+    if not wait:
+        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options)
+    done = subprocess.run(command, capture_output=True, timeout=600, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def vmf(x, pull=10.0):
+    return pull * x[-1]
+
+
+def vmf_mean(n, concentration):
+    """E[μ·x]."""
+    return special.ive(n / 2, concentration) / special.ive(n / 2 - 1, concentration)
+
+
+def haar_frames(n, p, count):
+    z = np.random.default_rng(0).normal(size=(count, n, p))
+    for j in range(p):
+        for i in range(j):
+            z[..., j] -= z[..., i] * (z[..., i] * z[..., j]).sum(1, keepdims=True)
+        z[..., j] /= np.linalg.norm(z[..., j], axis=1, keepdims=True)
+    return z
+
+
+def importance(values, log_weights):
+    """A self-normalised importance sampling mean, and its error."""
+    weights = special.softmax(np.asarray(log_weights, np.float64))
+    mean = np.tensordot(weights, values, 1)
+    return mean, np.sqrt(np.tensordot(weights**2, (values - mean) ** 2, 1))
+
+
+def spd(size, seed=0):
+    root = np.random.default_rng(seed).normal(size=(size, size))
+    return root @ root.T / size + 0.5 * np.eye(size)
+
+
+def ellipsoid(x):
+    return jnp.sum((x / jnp.array([1.0, 2.0, 0.7], x.dtype)) ** 2) - 1
