@@ -8,7 +8,17 @@ import gmc_jax as gmc
 from tests.support import KEY, ROOT, run_python
 
 LAYERS = [
-    *("_trees", "_checks", "_linalg", "manifolds", "distributions", "metrics", "paper", "kernels"),
+    *(
+        "_trees",
+        "_checks",
+        "_linalg",
+        "_elementary",
+        "manifolds",
+        "distributions",
+        "metrics",
+        "paper",
+        "kernels",
+    ),
     *("adaptation", "diagnostics", "sampling", "models", "numpyro", "plots", "demo", "__init__"),
 ]
 

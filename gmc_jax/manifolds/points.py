@@ -9,7 +9,7 @@ from jax import Array
 
 from gmc_jax._checks import float_dtype
 from gmc_jax._trees import Tree, is_traced, named_leaves
-from gmc_jax.manifolds.base import Manifold
+from gmc_jax.manifolds.base import Compact, Manifold
 from gmc_jax.manifolds.chart import Chart
 from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.implicit import Implicit
@@ -102,16 +102,25 @@ def _check_shape(label: str, factor: Manifold, shape: tuple[int, ...], count: in
     raise ValueError(f"{label} has shape {shape}, but {factor!r} wants {wanted}{each}.{hint}")
 
 
+def _mend(base: Manifold, array: Array) -> tuple[Array, Array, Array]:
+    """The nearest point, the point to use, and its free coordinates."""
+    batch = array.ndim - len(base.shape)
+    nearest = map_leading(base.nearest, batch)(array)
+    if not isinstance(base, Chart):
+        return nearest, nearest, nearest
+    # The round trip mends sums and symmetry, yet keeps entries that are tiny.
+    free = map_leading(base._unconstrain, batch)(array)
+    return nearest, map_leading(base._constrain, batch)(free)[0], free
+
+
+_compiled_mend = jax.jit(_mend, static_argnums=0)
+
+
 def _onto_manifold(label: str, factor: Manifold, array: Array) -> Array:
     base = unwrap(factor)[0]
-    batch = array.ndim - len(base.shape)
-    point = map_leading(base.nearest, batch)(array)
-    if isinstance(base, Chart):
-        # The round trip mends sums and symmetry, yet keeps entries that are tiny.
-        nearest, free = point, map_leading(base._unconstrain, batch)(array)
-        point = map_leading(base._constrain, batch)(free)[0]
-    else:
-        nearest = point
+    # A user's code may read data that has changed since it was compiled.
+    is_fixed = isinstance(base, Chart | Compact)
+    nearest, point, free = (_compiled_mend if is_fixed else _mend)(base, array)
     if is_traced(point):
         return point
     given = np.asarray(array)

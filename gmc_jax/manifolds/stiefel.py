@@ -30,7 +30,8 @@ class Orthonormal(Compact):
     def geodesic(self, point: Array, velocity: Array, time: ArrayLike) -> tuple[Array, Array]:
         p = self.shape[1]
         # Speed moves into the time, which balances the blocks of the exponent.
-        speed = jax.lax.stop_gradient(jnp.maximum(jnp.linalg.norm(velocity), 1))
+        least = 1 / jnp.maximum(jnp.abs(time), 1)
+        speed = jax.lax.stop_gradient(jnp.maximum(jnp.linalg.norm(velocity), least))
         direction, length = velocity / speed, time * speed
         spin, gram = matmul(point.T, direction), matmul(direction.T, direction)
         generator = jnp.block([[spin, -gram], [jnp.eye(p, dtype=point.dtype), spin]])
