@@ -54,7 +54,7 @@ MODELS = {
 }
 
 
-def ranks(name, replications):
+def ranks(name, replications, length=1000):
     """Of the scale, an entry and the likelihood; as shipped, then with the Jacobian dropped."""
     simulate, likelihood, space, log_centre = MODELS[name]
     manifold = {"shape": space, "scale": gmc.Positive()}
@@ -72,14 +72,21 @@ def ranks(name, replications):
     @jax.jit
     def rank(draws, truth, data):
         # A share of each chain, so that a chain that is wrong shows.
-        kept = jax.tree.map(lambda x: x[:, ::40].reshape(-1, *x.shape[2:])[:DRAWS], draws)
+        kept = jax.tree.map(
+            lambda x: x[:, :: length // 25].reshape(-1, *x.shape[2:])[:DRAWS], draws
+        )
         return (jax.vmap(watch, (0, None))(kept, data) < watch(truth, data)).sum(0)
 
     def replicate(seed, is_dropped):
         truth, data = simulate(np.random.default_rng(seed))
         with warnings.catch_warnings(action="ignore", category=gmc.SamplingWarning):
             result = gmc.sample(
-                jax.random.key(seed), density, manifold, args=(data, 1.0 - is_dropped)
+                jax.random.key(seed),
+                density,
+                manifold,
+                args=(data, 1.0 - is_dropped),
+                num_warmup=length,
+                num_samples=length,
             )
         return rank(result.draws, truth, data)
 

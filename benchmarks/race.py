@@ -18,6 +18,8 @@ from benchmarks.samplers import SAMPLERS
 JAX_PEERS = ["BlackJAX NUTS, diagonal", "BlackJAX NUTS, dense", "NumPyro NUTS", "BlackJAX ChEES"]
 SPHERES = ["vmf-3", "vmf-1000", "bingham"]
 SMALL_ENOUGH_FOR_MICI = ["vmf-3", "bingham", "ppca-cancer"]
+# With over 300 parameters, warm-up has too few draws for a dense mass matrix.
+TOO_LARGE_FOR_DENSE = ["vmf-1000", "ppca-digits", "eigenmodel-protein"]
 QUICK_CASES = ["vmf-3", "bingham", "ppca-cancer"]
 # After the first seed, only peers this close to the best one run the other seeds.
 CLOSE = 1.25
@@ -29,6 +31,7 @@ def entrants(name, options):
     shrink = 2 if name == "eigenmodel-protein" else 1
     size = Size(options.chains, options.warmup // shrink, options.draws // shrink)
     peers = JAX_PEERS if options.chains <= 8 else JAX_PEERS[-1:]
+    peers = [p for p in peers if "dense" not in p or name not in TOO_LARGE_FOR_DENSE]
     peers = peers[:2] if options.quick else peers
     chosen = {label: (SAMPLERS[label], size) for label in [report.OURS, *peers]}
     if options.quick or options.chains > 8:
@@ -117,7 +120,7 @@ def main():
     parser.add_argument("--cases", nargs="+", choices=CASES)
     for name, default in (("chains", 4), ("warmup", 1000), ("draws", 1000), ("seeds", 3)):
         parser.add_argument(f"--{name}", type=int, default=default)
-    parser.add_argument("--limit", type=int, default=900, help="seconds for one run")
+    parser.add_argument("--limit", type=int, default=600, help="seconds for one run")
     parser.add_argument("--geosss", metavar="PYTHON", help="an interpreter that has geosss")
     parser.add_argument("--output", type=Path, default=Path("benchmarks/results/race"))
     options = parser.parse_args()

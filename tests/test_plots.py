@@ -33,7 +33,7 @@ def test_a_sharp_mode_is_in_the_middle_of_the_near_side(result):
 def test_rotations_show_each_column(result):
     figure = plots.rotations(result, "$turn")
     figure.canvas.draw()
-    assert len(visible_points(figure.axes[0])) == 3 * 1200
+    assert sum(len(visible_points(side)) for side in figure.axes) == 3 * 1200
 
 
 def test_the_tallest_bar_is_at_the_mode(result):

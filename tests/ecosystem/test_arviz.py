@@ -23,7 +23,7 @@ def test_labels_statistics_and_log_likelihood_reach_arviz():
     )
     assert {"lp", "diverging", "tree_depth", "energy"} <= set(data.sample_stats.data_vars)
     row = az.summary(data, round_to=6).loc["mean[z]"]
-    assert float(row["mean"]) == pytest.approx(result.draws["mean"][..., 2].mean(), abs=1e-4)
+    assert float(row["mean"]) == pytest.approx(float(result.draws["mean"][..., 2].mean()), abs=1e-4)
     assert float(row["ess_bulk"]) == pytest.approx(result.summary()["mean"].ess[2], rel=1e-3)
     loo = az.loo(data)
     # Two angles and a concentration.

@@ -51,10 +51,9 @@ def check_mixed(draws):
     np.testing.assert_allclose(draws["height"], draws["mean"][..., 2])
 
 
-@pytest.mark.parametrize("chain_method", ["sequential", "vectorized"])
-def test_a_mixed_model_with_the_tools_around_it(chain_method, capsys):
+def test_vectorized_chains_with_the_tools_around_them(capsys):
     fields = ("num_steps", "potential_energy", "accept_prob")
-    mcmc, draws = run(GeodesicNUTS(mixed), DATA, chain_method=chain_method, extra_fields=fields)
+    mcmc, draws = run(GeodesicNUTS(mixed), DATA, extra_fields=fields)
     check_mixed(draws)
     assert not np.array_equal(*draws["rate"])
     mcmc.print_summary()
@@ -74,7 +73,7 @@ import jax
 jax.config.update("jax_enable_x64", True)
 from tests.ecosystem.test_numpyro import *
 assert jax.device_count() == 2
-check_mixed(run(GeodesicNUTS(mixed), DATA, chain_method="parallel")[1])
+check_mixed(run(GeodesicNUTS(mixed, metric="frame"), DATA, chain_method="parallel")[1])
 """
     run_python(code, XLA_FLAGS="--xla_force_host_platform_device_count=2")
 
@@ -89,7 +88,7 @@ def test_frames_rotations_and_numpyros_own_curved_supports(float32):
         free = numpyro.sample("free", dist.ImproperUniform(dist.constraints.sphere, (), (3,)))
         numpyro.factor("pull", 5 * free[2])
 
-    draws = run(GeodesicNUTS(model, metric="frame"))[1]
+    draws = run(GeodesicNUTS(model, metric="frame"), chain_method="sequential")[1]
     haar = haar_frames(3, 2, 200_000)
     assert_mean(draws["frame"], *importance(haar, (pull * haar).sum((1, 2))))
     assert_mean(draws["turn"], vmf_mean(2, 2) * np.eye(2))

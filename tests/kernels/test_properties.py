@@ -171,10 +171,12 @@ def test_the_three_stage_scheme_keeps_the_same_laws(kind):
 
 
 @rows
-def test_every_kernel_keeps_the_dtype_and_traces_once(row, dtype):
+def test_every_kernel_keeps_the_dtype_and_traces_once(row):
+    # JAX is set to float64 here, so a careless constant would promote these.
+    dtype = np.dtype(np.float32)
     manifold, kind = ROWS[row]
     metric, density = build_metric(Layout.of(manifold), kind, dtype), build_density(manifold)
-    position = jax.eval_shape(gmc.Product(manifold).random_point, KEY)
+    position = jax.eval_shape(lambda: gmc.Product(manifold).random_point(KEY, dtype))
     chex.clear_trace_counter()
 
     @jax.jit

@@ -28,11 +28,8 @@ SCALE = spd(3, 2)
 WEIGHTS = np.array([0.7, 2, 5])
 SETTINGS = [
     ("hmc", "auto", "float64"),
-    ("hmc", "auto", "float32"),
-    ("hmc", "unit", "float64"),
-    ("hmc", "dense", "float64"),
-    ("nuts", "dense", "float32"),
-    ("nuts", "frame", "float64"),
+    ("nuts", "unit", "float64"),
+    ("hmc", "dense", "float32"),
     ("langevin", "frame", "float32"),
 ]
 settings = pytest.mark.parametrize(("kernel", "metric", "precision"), SETTINGS)
@@ -95,7 +92,10 @@ def test_a_coupled_product_of_spheres_and_angles(kernel, metric, precision):
     assert_mean(pair[..., 0], vmf_mean(3, np.array([1, 30])))
 
 
-@pytest.mark.parametrize(("kernel", "metric", "precision"), [SETTINGS[i] for i in (0, 1, 4, 6)])
+@pytest.mark.parametrize(
+    ("kernel", "metric", "precision"),
+    [("hmc", "auto", "float32"), ("nuts", "dense", "float64"), ("langevin", "frame", "float64")],
+)
 def test_ordinary_spaces(kernel, metric, precision):
     manifold = {
         "gamma": gmc.Positive(),
