@@ -17,7 +17,7 @@ from benchmarks.samplers import SAMPLERS
 
 JAX_PEERS = ["BlackJAX NUTS, diagonal", "BlackJAX NUTS, dense", "NumPyro NUTS", "BlackJAX ChEES"]
 SPHERES = ["vmf-3", "vmf-1000", "bingham"]
-SMALL_ENOUGH_FOR_MICI = ["vmf-3", "bingham", "ppca-cancer"]
+SMALL_ENOUGH_FOR_MICI = ["vmf-3", "bingham"]
 # With over 300 parameters, warm-up has too few draws for a dense mass matrix.
 TOO_LARGE_FOR_DENSE = ["vmf-1000", "ppca-digits", "eigenmodel-protein"]
 QUICK_CASES = ["vmf-3", "bingham", "ppca-cancer"]

@@ -3,9 +3,11 @@
 import argparse
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import nbformat
+from jupyter_client import AsyncKernelManager
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parent
@@ -22,7 +24,12 @@ def main():
     for path in options.paths:
         print(path.name, flush=True)
         notebook = nbformat.read(path, as_version=4)
-        NotebookClient(notebook, timeout=1200, record_timing=False).execute()
+        with tempfile.TemporaryDirectory() as folder:
+            # Local sockets, so that no port is opened.
+            local = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}
+            kernel = AsyncKernelManager(kernel_name="python3", **local)
+            client = NotebookClient(notebook, kernel, timeout=1200, record_timing=False)
+            client.execute(cleanup_kc=True)
         for cell in notebook.cells:
             if "outputs" in cell:
                 # Progress bars and warnings hold timings and local paths.

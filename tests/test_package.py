@@ -69,6 +69,7 @@ def test_the_demo_converges_to_the_reference_means(tmp_path):
     code = "import runpy; runpy.run_module('gmc_jax.demo', run_name='__main__')"
     printed = run_python(code, tmp_path / "loadings.png")
     assert "Warning" not in printed
+    assert "failed" not in printed
     r_hats = re.findall(r"\d+  +(\d\.\d{3})$", printed, re.MULTILINE)
     assert len(r_hats) == 9
     assert max(map(float, r_hats)) < 1.01

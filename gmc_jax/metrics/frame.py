@@ -54,7 +54,9 @@ class FrameMetric(Metric):
             outward, within = _split(place, outward + time * self.column_scale * gradient.T)
             torque = within / self.column_scale
         if self.plane_scale is not None:
-            spin = spin + self.plane_scale * (torque.T - torque)
+            # A large gradient off the manifold cancels here, and its rounding must stay skew.
+            upper = jnp.triu(spin + self.plane_scale * (torque.T - torque), 1)
+            spin = upper - upper.T
         return FrameMomentum(outward, spin)
 
     def drift(self, place: Array, momentum: Tree, time: Array) -> Drift:
@@ -77,7 +79,7 @@ class FrameMetric(Metric):
         error = row_products(moved, moved) - identity
         settled = combine_rows(identity - error / 2, moved)
         # After a huge step the error is more than that one correction removes.
-        is_ruined = inner(error, error) > jnp.finfo(place.dtype).eps
+        is_ruined = inner(error, error) > jnp.finfo(place.dtype).eps ** (2 / 3)
         return Drift(settled, FrameMomentum(outward, spin), ~is_ruined)
 
     def energy(self, place: Array, momentum: Tree) -> Array:

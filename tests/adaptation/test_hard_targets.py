@@ -209,6 +209,7 @@ def test_a_million_steps_in_float32_stay_on_the_manifold(manifold, metric, float
     result = gmc.sample(KEY, logdensity, manifold, **options)
     assert result.stats["n_steps"].sum() > 1e6
     assert result.stats["acceptance_rate"].mean() > 0.6
+    assert metric == "dense" or not result.stats["failed"].any()
     assert np.abs(jax.vmap(manifold.constraint)(result.draws[0])).max() < 1e-6
 
 
