@@ -13,7 +13,8 @@ test: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 test-quick: $(VENV)/.has-quick-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m quick
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m quick \
+		$(foreach peer,blackjax mici numpyro,--ignore tests/ecosystem/test_$(peer).py)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

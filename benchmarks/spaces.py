@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import biject_to
 
@@ -69,7 +70,7 @@ def speed(run, watch):
 def main():
     use_cores(1)
     jax.config.update("jax_enable_x64", True)
-    dist.enable_validation(False)
+    numpyro.enable_validation(False)
     rows = []
     for name, (distribution, manifold, watch) in targets().items():
         mine = speed(functools.partial(ours, distribution, manifold), watch)

@@ -1,3 +1,4 @@
+import arviz as az
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -6,7 +7,6 @@ import pytest
 import gmc_jax as gmc
 from tests.support import KEY
 
-az = pytest.importorskip("arviz")
 pytestmark = pytest.mark.quick
 
 
