@@ -22,7 +22,7 @@ class Learner(NamedTuple):
 def start(metric: Metric, point: Array, *, learns: bool) -> Learner:
     sums = jax.eval_shape(metric.observe, point, point, point) if learns else None
     whitened = jax.eval_shape(metric.whiten, point, point)
-    spread = length.start(whitened.shape, point.dtype)
+    spread = length.start(whitened.shape, point.dtype, has_tails=metric.has_tails)
     return Learner(metric, point, jax.tree.map(jnp.zeros_like, sums), spread)
 
 

@@ -22,27 +22,36 @@ MAX_STEPS = 1023
 
 class Spread(NamedTuple):
     direction: Array
-    sums: Array  # of z, z² and z (z · direction)
+    sums: Array  # of z (z · direction), z and z²; where there are tails, also of z³ and z⁴
 
 
-def start(shape: tuple[int, ...], dtype: Any) -> Spread:
+def start(shape: tuple[int, ...], dtype: Any, *, has_tails: bool) -> Spread:
     direction = np.random.default_rng(0).normal(size=math.prod(shape))
     direction /= np.linalg.norm(direction)
-    return Spread(jnp.asarray(direction, dtype), jnp.zeros((3, len(direction)), dtype))
+    return Spread(
+        jnp.asarray(direction, dtype), jnp.zeros((5 if has_tails else 3, len(direction)), dtype)
+    )
 
 
 def observe(spread: Spread, whitened: Array) -> Spread:
     z = whitened.ravel()
-    return spread._replace(sums=spread.sums + jnp.stack([z, z * z, z * inner(z, spread.direction)]))
+    terms = [z * inner(z, spread.direction), *(z**k for k in range(1, len(spread.sums)))]
+    return spread._replace(sums=spread.sums + jnp.stack(terms))
 
 
 def conclude(spread: Spread, count: Array) -> tuple[Spread, Array]:
     """The tracker for the next window, and σ."""
-    mean, square, product = spread.sums / count
+    product, mean, square, *higher = spread.sums / count
     image = product - mean * inner(mean, spread.direction)
     # The largest of many noisy variances is too large by about this factor.
     luck = (1 + jnp.sqrt(2 * math.log(len(mean)) / count)) ** 2
-    variance = jnp.maximum(inner(image, spread.direction), (square - mean**2).max() / luck)
+    variances = square - mean**2
+    if higher:
+        # A heavy tail takes longer to cross than its variance says.
+        fourth = higher[1] - 4 * mean * higher[0] + 6 * mean**2 * square - 3 * mean**4
+        by_chance = 3 + jnp.sqrt(48 * math.log(2 * len(mean)) / count)
+        variances *= jnp.clip(jnp.nan_to_num(fourth / variances**2 / by_chance) ** 4, 1, 3)
+    variance = jnp.maximum(inner(image, spread.direction), variances.max() / luck)
     direction = image / jnp.linalg.norm(image) + 0.3 * spread.direction
     direction /= jnp.linalg.norm(direction)
     direction = jnp.where(jnp.isfinite(direction).all(), direction, spread.direction)

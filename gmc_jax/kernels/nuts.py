@@ -152,8 +152,10 @@ def nuts_transition(
         )
         return depth + 1, back, front, span._replace(turned=span.turned | turned)
 
+    # Two rotations at unrelated speeds can pass every U-turn test by chance.
+    lap = metric.lap_time() / step_size
     depth, _, _, span = jax.lax.while_loop(
-        lambda tree: tree[3].is_open & (tree[0] < max_depth),
+        lambda tree: tree[3].is_open & (tree[0] < max_depth) & (tree[3].size < lap),
         double,
         (jnp.int32(0), start, start, root),
     )

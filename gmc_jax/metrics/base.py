@@ -1,5 +1,6 @@
 """What the kernels and the warm-up ask of a metric."""
 
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -29,6 +30,7 @@ class Metric:
     """
 
     kind: ClassVar[str] = "frame"
+    has_tails: ClassVar[bool] = False  # whitened entries are unbounded, and may be heavy-tailed
     manifold: Any
 
     @property
@@ -65,6 +67,10 @@ class Metric:
 
     def max_step_size(self) -> Array:
         return jnp.array(jnp.inf)
+
+    def lap_time(self) -> Array:
+        """Time enough for even a slow direction to go round the manifold."""
+        return 10 * math.sqrt(self.noise_size) * self.max_step_size()
 
     def observe(self, anchor: Array, point: Array, gradient: Array) -> Tree:
         """The statistics of one warm-up draw; `refit` gets their mean."""

@@ -50,6 +50,9 @@ class ProductMetric(Metric):
     def energy(self, place: Any, momentum: Tree) -> Array:
         return functools.reduce(operator.add, self._each("energy", place, momentum))
 
+    def lap_time(self) -> Array:
+        return jnp.array([block.lap_time() for block in self.blocks]).max()
+
     def heading(self, place: Any, momentum: Tree) -> Array:
         return jnp.concatenate(self._each("heading", place, momentum))
 

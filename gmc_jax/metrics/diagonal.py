@@ -11,6 +11,7 @@ from gmc_jax.metrics.base import MAX_ANGLE, Drift, Metric, scale_from_spread
 
 @node
 class DiagonalMetric(Metric):
+    has_tails = True
     manifold: Manifold = static()
     scale: Array
 
@@ -44,6 +45,8 @@ class DiagonalMetric(Metric):
 
 @node
 class AngleMetric(DiagonalMetric):
+    has_tails = False
+
     def heading(self, place: Array, momentum: Array) -> Array:
         # Seen in the plane, a constant angular velocity does turn around.
         return jnp.stack([momentum * jnp.cos(place), momentum * jnp.sin(place)]).ravel()

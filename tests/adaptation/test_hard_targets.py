@@ -133,7 +133,7 @@ def test_a_funnel_is_right_or_warns():
 def test_one_chain_in_trouble_does_not_hold_the_others_back():
     def logdensity(x):
         is_rough = x[2] < -0.99
-        return jnp.where(is_rough, 1e3 + jnp.sin(1e7 * x[0]) * 1e3, vmf(x, 100))
+        return jnp.where(is_rough, 1e5 + jnp.sin(1e7 * x[0]) * 1e3, vmf(x, 100))
 
     starts = [[0.01, 0, -1], [0, 0, 1], [0, 0, 1], [0, 0, 1]]
     result = gmc.sample(KEY, logdensity, gmc.Sphere(3), initial_position=starts)
