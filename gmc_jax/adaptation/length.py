@@ -50,7 +50,7 @@ def conclude(spread: Spread, count: Array) -> tuple[Spread, Array]:
         # A heavy tail takes longer to cross than its variance says.
         fourth = higher[1] - 4 * mean * higher[0] + 6 * mean**2 * square - 3 * mean**4
         by_chance = 3 + jnp.sqrt(48 * math.log(2 * len(mean)) / count)
-        variances *= jnp.clip(jnp.nan_to_num(fourth / variances**2 / by_chance) ** 4, 1, 3)
+        variances *= jnp.clip(jnp.nan_to_num(fourth / variances**2 / by_chance) ** 4, 1, 4)
     variance = jnp.maximum(inner(image, spread.direction), variances.max() / luck)
     direction = image / jnp.linalg.norm(image) + 0.3 * spread.direction
     direction /= jnp.linalg.norm(direction)

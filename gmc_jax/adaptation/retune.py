@@ -152,7 +152,10 @@ def _choose(
     surcharges = jnp.array(recipe.dense_surcharges, simple_sigma.dtype)
     sigma = jnp.where(is_dense, dense_sigma, simple_sigma)
     break_even = jnp.maximum(_WORTH_A_TRIAL, (1 + surcharges) / _GAIN_OVER_SIGMA)
-    is_slow = simple_sigma > jnp.maximum(break_even, sigma.max() / 3)
+    # After a short window in many dimensions, the widest direction is just where the chain was.
+    dimensions = jnp.array([block.dimension for block in recipe.layout.blocks], sigma.dtype)
+    by_chance = 2 * jnp.sqrt(dimensions) / window.size
+    is_slow = simple_sigma > jnp.maximum(jnp.hypot(break_even, by_chance), sigma.max() / 3)
     cost = 1 + jnp.where(is_dense, surcharges, 0).sum()
     pays = cost * jnp.maximum(sigma.max(), 1) < _UNSEEN_SLOWNESS * simple_sigma.max() * jnp.exp(
         log_step_gain

@@ -213,6 +213,16 @@ def test_a_million_steps_in_float32_stay_on_the_manifold(manifold, metric, float
     assert np.abs(jax.vmap(manifold.constraint)(result.draws[0])).max() < 1e-6
 
 
+@ignore_doubts
+def test_a_short_warm_up_in_many_dimensions_tries_no_needless_dense_metric(monkeypatch):
+    monkeypatch.delattr("gmc_jax.sampling.runner.with_dense_blocks")
+    for seed in range(5):
+        options = {"args": (1e4,), "num_warmup": 200, "num_samples": 1}
+        assert gmc.sample(jax.random.key(seed), vmf, gmc.Sphere(1000), **options).metric == {
+            "x": "frame"
+        }
+
+
 def test_many_short_chains_share_their_warm_up():
     options = {"num_chains": 512, "num_warmup": 100, "num_samples": 20}
     result = gmc.sample(KEY, vmf, gmc.Sphere(10), args=(1e3,), **options)
