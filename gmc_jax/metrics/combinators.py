@@ -166,6 +166,9 @@ class SwitchMetric(Metric):
     def heading(self, place: Any, momentum: Tree) -> Array:
         return self._either("heading", place, momentum)
 
+    def max_step_size(self) -> Array:
+        return jnp.where(self.use_second, self.second.max_step_size(), self.first.max_step_size())
+
 
 def resolved(metric: ProductMetric) -> ProductMetric:
     """Replace each switch whose flag is known by the metric that it picks."""

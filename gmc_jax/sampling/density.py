@@ -150,4 +150,5 @@ def _trace(logdensity_fn: Any, layout: Layout, args: tuple[Any, ...], record: An
 
 def _with_own_constants(function: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """While JAX's view of a NumPy array lives, the array keeps its precision in any later trace."""
-    return core.ClosedJaxpr(function.jaxpr, [jnp.array(constant) for constant in function.consts])
+    copies = [c if isinstance(c, jax.Array) else jnp.array(c) for c in function.consts]
+    return core.ClosedJaxpr(function.jaxpr, copies)
