@@ -76,7 +76,7 @@ def test_a_step_follows_the_printed_recipe(algorithm):
         correction = inverse @ projection @ mass @ x * (-1 if algorithm == 1 else 1)
         return root, inverse @ (np.array([0, 0, 10.0]) + correction)
 
-    noise = np.asarray(draw_noise(KEY, SphereMetric(SPHERE, 1.0), float)[0])
+    noise = np.asarray(draw_noise(KEY, SphereMetric(SPHERE, 1.0), np.float64)[0])
     root, force = parts(x)
     turned = root @ (np.linalg.pinv(root, 1e-10) @ noise + size / 2 * force)
     speed = np.linalg.norm(turned)
