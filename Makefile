@@ -4,13 +4,16 @@ BIN := $(VENV)/bin
 # A folder with the public data sets that docs/benchmarks.md lists.
 DATA ?= .
 
-.PHONY: demo test test-quick lint notebooks bench bench-quick
+.PHONY: demo test test-slow test-quick lint notebooks bench bench-quick
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python -m gmc_jax.demo
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m slow
 
 test-quick: $(VENV)/.has-quick-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m quick \

@@ -100,13 +100,13 @@ def scaled_run(shape, chains, draws):
         return 10.0 * len(x) * jnp.trace(x.reshape(len(x), -1))
 
     def run(count):
-        sizes = {"num_chains": chains, "num_warmup": 100, "num_samples": count}
+        sizes = {"num_chains": chains, "num_warmup": 30, "num_samples": count}
         return gmc.sample(jax.random.key(0), density, manifold, metric="frame", **sizes)
 
-    first = run(1)
-    result, seconds = timed(
-        gmc.resume, gmc.resume(first, density, num_samples=1), density, num_samples=draws
-    )
+    started = gmc.resume(run(1), density, num_samples=1)
+    began = time.process_time()
+    result = gmc.resume(started, density, num_samples=draws)
+    seconds = time.process_time() - began
     kept = sum(x.nbytes for x in jax.tree.leaves((result.draws, result.stats))) / 1e6
     return seconds / float(result.stats["n_steps"][0, 2:].sum()), kept, peak_megabytes()
 
@@ -114,10 +114,10 @@ def scaled_run(shape, chains, draws):
 def scaling(options):
     runtime = in_new_process(scaled_run, [3], 4, 10)[2]
     pairs = {
-        "1,000 to 10,000 chains": [([10], 1000, 200), ([10], 10_000, 200)],
-        "100,000 to 1,000,000 draws": [([10], 4, 10**5), ([10], 4, 10**6)],
-        "Sphere(10,000) to 100,000": [([10_000], 4, 200), ([100_000], 4, 200)],
-        "Stiefel(1,000, 10) to 10,000": [([1000, 10], 4, 200), ([10_000, 10], 4, 200)],
+        "1,000 to 10,000 chains": [([10], 1000, 50), ([10], 10_000, 50)],
+        "30,000 to 300,000 draws": [([10], 4, 30_000), ([10], 4, 300_000)],
+        "Sphere(10,000) to 100,000": [([10_000], 4, 30), ([100_000], 4, 30)],
+        "Stiefel(1,000, 10) to 10,000": [([1000, 10], 4, 30), ([10_000, 10], 4, 30)],
     }
     rows = []
     for name, sizes in pairs.items():

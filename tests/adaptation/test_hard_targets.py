@@ -42,6 +42,7 @@ def test_a_start_at_the_antipode_of_a_sharp_mode(dtype, metric):
     assert_mean(pull * np.asarray(result.draws[..., :2], float) ** 2, 1 - 1 / pull)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("manifold", [gmc.Stiefel(5, 2), gmc.SpecialOrthogonal(3)], ids=repr)
 def test_a_frame_started_opposite_a_sharp_mode(manifold, float32):
     mode = np.eye(*manifold.shape)
@@ -100,6 +101,7 @@ def student(y):
     return -2 * jnp.log1p(y**2 / 3).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("density", "inside"),
     [(correlated, special.erf(0.5**0.5)), (student, 2 * special.stdtr(3, 1) - 1)],
@@ -166,6 +168,7 @@ def test_a_sparse_dirichlet():
     assert_mean(np.log(result.draws), special.digamma(0.05) - special.digamma(0.25))
 
 
+@pytest.mark.slow
 def test_a_large_lkj_from_the_default_start():
     n = 50
     rows, columns = np.array([[1, 25, 49, 49], [0, 10, 0, 48]])
@@ -195,6 +198,7 @@ def test_a_huge_step_leaves_the_state_on_the_manifold(manifold, mass, float32):
     assert np.abs(jax.vmap(manifold.constraint)(state.position)).max() < 1e-6
 
 
+@pytest.mark.slow
 @ignore_doubts
 @pytest.mark.parametrize(
     ("manifold", "metric"),
@@ -223,6 +227,7 @@ def test_a_short_warm_up_in_many_dimensions_tries_no_needless_dense_metric(monke
         }
 
 
+@pytest.mark.slow
 def test_many_short_chains_share_their_warm_up():
     options = {"num_chains": 512, "num_warmup": 100, "num_samples": 20}
     result = gmc.sample(KEY, vmf, gmc.Sphere(10), args=(1e3,), **options)

@@ -31,6 +31,7 @@ def test_the_vmf_density_and_its_slope_equal_mpmath(n, dtype):
     np.testing.assert_allclose(slopes, exact[:, 1], rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 3, 4096])
 def test_vmf_draws_at_every_concentration_and_at_the_poles(n, dtype):
     kappas = np.array([0, 1e-3, 10, 1e4, 1e8])

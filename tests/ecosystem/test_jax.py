@@ -29,6 +29,7 @@ def test_a_thousand_posteriors_in_one_call():
     assert "x[2]" in str(jax.tree.map(lambda x: x[7], batch).summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hmc", "nuts", "langevin"])
 def test_warmup_gives_a_kernel_its_parameters(name):
     manifold = {"x": gmc.Stiefel(3, 1), "y": gmc.Positive()}
@@ -45,6 +46,7 @@ def test_warmup_gives_a_kernel_its_parameters(name):
     assert_mean(draws["y"], 0.04)
 
 
+@pytest.mark.slow
 def test_warmup_and_a_kernel_under_jit_and_vmap(float32):
     def chain(key):
         state, parameters = gmc.warmup(key, vmf, SPHERE, POLE, 300)
@@ -84,6 +86,7 @@ def test_a_gibbs_sweep_with_a_discrete_label(kernel, parameters):
     assert_mean(draws, -0.4 * vmf_mean(3, 1.5) * POLE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("manifold", "mass"),
     [(SPHERE, None), (SPHERE, spd(3)), (gmc.Stiefel(3, 2), None), (gmc.Stiefel(3, 2), spd(6))],
@@ -135,6 +138,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_lowering_for_accelerators_at_full_precision_without_callbacks(name, float32):
     text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda", "tpu"])(KEY).mlir_module()

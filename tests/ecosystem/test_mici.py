@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import mici
 import numpy as np
+import pytest
 
 import gmc_jax as gmc
 from benchmarks.measure import means_and_errors
@@ -8,6 +9,7 @@ from benchmarks.outsiders import run_mici
 from tests.support import KEY, assert_mean, ellipsoid, ess
 
 
+@pytest.mark.slow
 def test_an_implicit_manifold_agrees_with_mici():
     manifold = gmc.Implicit(ellipsoid, 3)
     ours = gmc.sample(KEY, lambda x: x[0], manifold, num_samples=4000).draws

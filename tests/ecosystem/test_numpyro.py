@@ -67,6 +67,7 @@ def test_vectorized_chains_with_the_tools_around_them(capsys):
     assert data.sample_stats["n_steps"].min() >= 1
 
 
+@pytest.mark.slow
 def test_parallel_chains():
     code = """
 import jax
@@ -78,6 +79,7 @@ check_mixed(run(GeodesicNUTS(mixed, metric="frame"), DATA, chain_method="paralle
     run_python(code, XLA_FLAGS="--xla_force_host_platform_device_count=2")
 
 
+@pytest.mark.slow
 def test_frames_rotations_and_numpyros_own_curved_supports(float32):
     pull = np.array([[2.0, 0], [0, 1], [1, 1]])
 
@@ -96,6 +98,7 @@ def test_frames_rotations_and_numpyros_own_curved_supports(float32):
     assert_mean(draws["free"], vmf_mean(3, 5) * POLE)
 
 
+@pytest.mark.slow
 def test_gibbs_with_a_discrete_label():
     def model():
         label = numpyro.sample("label", dist.Bernoulli(0.3))

@@ -81,6 +81,7 @@ def test_tempering_weighs_far_narrow_modes_from_the_lightest(dtype):
     assert "round trips" in str(result.summary())
 
 
+@pytest.mark.slow
 def test_tempering_stays_proper_with_unbounded_parameters():
     manifold = {"x": gmc.Sphere(3), "shift": gmc.Euclidean(), "scale": gmc.Positive()}
 
@@ -103,6 +104,7 @@ def test_too_few_round_trips_warn():
     assert any("round trips" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 @ignore_doubts
 def test_a_tempered_run_resumes_from_a_file(tmp_path):
     manifold = (gmc.Sphere(5), gmc.Euclidean())

@@ -111,6 +111,7 @@ def orthonormal_spaces(draw):
     return draw(st.sampled_from(spaces))
 
 
+@pytest.mark.slow
 @settings(max_examples=20, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 @given(orthonormal_spaces(), st.integers(0, 99), st.integers(-100, 100), st.integers(-12, 6))
 def test_geometry_holds_over_shapes_and_scales(manifold, seed, size_power, speed_power):

@@ -35,6 +35,7 @@ def test_failed_steps_are_counted_apart_and_leave_the_draws_exact(manifold):
     assert_mean(draws**2, 1 / 3)
 
 
+@pytest.mark.slow
 def test_auto_chooses_block_by_block_also_under_jit():
     precision = np.linalg.inv([[1, 0.999], [0.999, 1]])
     manifold = {"x": gmc.Sphere(3), "pair": gmc.Euclidean(2)}
@@ -50,6 +51,7 @@ def test_auto_chooses_block_by_block_also_under_jit():
         assert_mean(result.draws["pair"] ** 2, 1, ess_floor=1000)
 
 
+@pytest.mark.slow
 @ignore_doubts
 def test_auto_is_not_much_worse_where_a_dense_metric_cannot_help():
     def banana(y):
@@ -85,6 +87,7 @@ def test_the_surface_measure_and_conditioning_are_told_apart(conditioned, metric
     assert abs(errors_from(result.draws[..., 1] ** 2, wrong)) > ERRORS
 
 
+@pytest.mark.slow
 def test_a_constraint_takes_traced_data(float32):
     def posterior(radius):
         manifold = gmc.Implicit(lambda x: x @ x - radius**2, 3)

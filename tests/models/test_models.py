@@ -71,6 +71,7 @@ def test_a_model_has_its_textbook_density_up_to_a_constant(model, plainly):
     assert np.ptp(values - plain) < 1e-9
 
 
+@pytest.mark.slow
 @ignore_doubts
 @pytest.mark.parametrize("name", ["ppca-digits", "eigenmodel-lesmis"])
 def test_the_defaults_reproduce_published_means(name):

@@ -16,6 +16,7 @@ key, sphere, exact = jax.random.key(0), gmc.Sphere(3), [0, 0, vmf_mean(3, 10)]
 """
 
 
+@pytest.mark.slow
 def test_chains_spread_over_devices_that_do_not_divide_them():
     code = """
 assert jax.device_count() == 3
@@ -44,6 +45,7 @@ def private_network():
     pytest.skip("no network namespace can be made here, and gloo would pick its own address")
 
 
+@pytest.mark.slow
 def test_chains_spread_over_two_processes():
     worker = """
 address = "127.0.0.1:29500"

@@ -92,6 +92,7 @@ def test_a_coupled_product_of_spheres_and_angles(kernel, metric, precision):
     assert_mean(pair[..., 0], vmf_mean(3, np.array([1, 30])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "metric", "precision"),
     [("hmc", "auto", "float32"), ("nuts", "dense", "float64"), ("langevin", "frame", "float64")],
@@ -163,6 +164,7 @@ def stretched(columns):
     return logdensity, manifold, q, a, np.array(weights)
 
 
+@pytest.mark.slow
 @ignore_doubts
 @pytest.mark.parametrize("columns", [1, 3])
 def test_the_defaults_precondition_a_stretched_bingham_target(columns):
@@ -182,6 +184,7 @@ def test_the_defaults_precondition_a_stretched_bingham_target(columns):
         assert_mean(np.delete(own**2 - other**2 - own * other * torque, j, -1), 0)
 
 
+@pytest.mark.slow
 @ignore_doubts
 def test_a_low_rank_dense_metric_is_exact_and_finds_the_wide_directions():
     n = 1000

@@ -45,6 +45,7 @@ def test_a_run_resumed_in_a_new_process_equals_an_unbroken_one(saved, tmp_path):
     assert str(resumed.summary()) == str(whole.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"metric": "dense", "kernel": "nuts"}, {"metric": spd(3), "record": jnp.sum}],
@@ -60,6 +61,7 @@ def test_other_kinds_of_run_resume_too(options, tmp_path, float32):
     assert_same(resumed.draws, sample(20).draws)
 
 
+@pytest.mark.slow
 def test_every_manifold_survives_a_file(tmp_path):
     manifold = [*CHARTS, gmc.Circle(2), gmc.Grassmann(3, 1), gmc.Implicit(ellipsoid, 3)]
 
@@ -142,6 +144,7 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
         run(10, checkpoint=saved.parent / "missing" / "run.npz")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=["kill", "interrupt"])
 def test_a_stopped_run_keeps_its_draws(stop, tmp_path):
     code = """
