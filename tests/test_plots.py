@@ -20,7 +20,9 @@ def result():
 
 
 def visible_points(axes):
-    return np.concatenate([np.ma.compress_rows(c.get_offsets()) for c in axes.collections])
+    return np.concatenate(
+        [np.ma.compress_rows(c.get_offsets()).reshape(-1, 2) for c in axes.collections]
+    )
 
 
 def test_a_sharp_mode_is_in_the_middle_of_the_near_side(result):
