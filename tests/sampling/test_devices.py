@@ -1,12 +1,13 @@
 import shutil
 import subprocess
 
+import numpy as np
 import pytest
 
 from tests.support import run_python
 
 SET_UP = """
-import sys, warnings, jax, numpy as np
+import os, sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 """
 CHECK = """
@@ -46,7 +47,7 @@ def private_network():
 
 
 @pytest.mark.slow
-def test_chains_spread_over_two_processes():
+def test_chains_spread_over_two_processes(tmp_path):
     worker = """
 address = "127.0.0.1:29500"
 jax.distributed.initialize(
@@ -58,7 +59,7 @@ jax.distributed.initialize(
 assert (jax.device_count(), jax.local_device_count()) == (2, 1)
 result = gmc.sample(key, vmf, sphere, num_chains=3, devices=jax.devices())
 assert_mean(result.draws, exact)
-print("total", np.asarray(result.draws).sum())
+np.save(f"{os.environ['FOLDER']}/{sys.argv[1]}.npy", result.draws)
 """
     launcher = """
 import fcntl, os, socket, struct, subprocess, sys
@@ -70,6 +71,7 @@ direct = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy"
 workers = [subprocess.Popen([sys.executable, "-c", sys.argv[1], i], env=direct) for i in "01"]
 sys.exit(any([worker.wait() for worker in workers]))
 """
-    printed = run_python(launcher, SET_UP + worker + CHECK + work, prefix=private_network())
-    first, second = (line for line in printed.splitlines() if line.startswith("total"))
-    assert first == second
+    # Files, since what two processes print to one pipe can interleave.
+    code = SET_UP + worker + CHECK + work
+    run_python(launcher, code, prefix=private_network(), FOLDER=str(tmp_path))
+    np.testing.assert_array_equal(np.load(tmp_path / "0.npy"), np.load(tmp_path / "1.npy"))
