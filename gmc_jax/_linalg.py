@@ -9,6 +9,8 @@ from jax import Array
 
 # Up to this size, elimination written out beats one LAPACK call for each matrix.
 UNROLL_LIMIT = 10
+# Up to this many entries, a product written out beats a call of the matrix library.
+_FEW_ENTRIES = 200
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -100,7 +102,7 @@ def row_products(a: Array, b: Array) -> Array:
 
 def combine_rows(weights: Array, rows: Array) -> Array:
     """weights · rows, for a few long rows. Written out, it fuses with its neighbours."""
-    if len(rows) > UNROLL_LIMIT:
+    if len(rows) > UNROLL_LIMIT or rows.size > _FEW_ENTRIES:
         return matmul(weights, rows)
     return functools.reduce(
         jnp.add, (weights[:, k, None] * rows[k, None] for k in range(len(rows)))

@@ -49,7 +49,9 @@ class Orthonormal(Compact):
         return (matmul(point.T, point) - jnp.eye(p, dtype=point.dtype))[np.triu_indices(p)]
 
     def uniform(self, rng_key: Array, dtype: Any = float) -> Array:
-        frame, triangle = jnp.linalg.qr(jax.random.normal(rng_key, self.shape, dtype))
+        # Drawn flat: as a tall matrix, the same numbers take seconds longer to compile.
+        noise = jax.random.normal(rng_key, (math.prod(self.shape),), dtype)
+        frame, triangle = jnp.linalg.qr(noise.reshape(self.shape))
         # QR is only Haar once the signs that LAPACK chose are undone.
         return jnp.where(jnp.diag(triangle)[None] < 0, -frame, frame)
 
