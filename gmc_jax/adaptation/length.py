@@ -8,6 +8,7 @@ widest. The direction is fixed before the draws that measure it, so noise does n
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,24 +24,36 @@ MAX_STEPS = 1023
 class Spread(NamedTuple):
     direction: Array
     sums: Array  # of z (z · direction), z and z²; where there are tails, also of z³ and z⁴
+    seen: Array | None  # draws so far in this window, if its first few are left out
+
+
+def _num_skipped(size: int) -> int:
+    """The direction leans towards where the last window ended, by chance. In many dimensions that
+    puts the next draws far out along it, until a few transitions have forgotten that point.
+    """
+    return max(0, math.floor(math.log(size / 200)))
 
 
 def start(shape: tuple[int, ...], dtype: Any, *, has_tails: bool) -> Spread:
     direction = np.random.default_rng(0).normal(size=math.prod(shape))
     direction /= np.linalg.norm(direction)
-    return Spread(
-        jnp.asarray(direction, dtype), jnp.zeros((5 if has_tails else 3, len(direction)), dtype)
-    )
+    sums = jnp.zeros((5 if has_tails else 3, len(direction)), dtype)
+    seen = jnp.int32(0) if _num_skipped(len(direction)) else None
+    return Spread(jnp.asarray(direction, dtype), sums, seen)
 
 
 def observe(spread: Spread, whitened: Array) -> Spread:
     z = whitened.ravel()
+    if spread.seen is not None:
+        z = jnp.where(spread.seen < _num_skipped(len(z)), 0, z)
+        spread = spread._replace(seen=spread.seen + 1)
     terms = [z * inner(z, spread.direction), *(z**k for k in range(1, len(spread.sums)))]
     return spread._replace(sums=spread.sums + jnp.stack(terms))
 
 
 def conclude(spread: Spread, count: Array) -> tuple[Spread, Array]:
     """The tracker for the next window, and σ."""
+    count = jnp.maximum(count - _num_skipped(len(spread.direction)), 1)
     product, mean, square, *higher = spread.sums / count
     image = product - mean * inner(mean, spread.direction)
     # The largest of many noisy variances is too large by about this factor.
@@ -56,7 +69,7 @@ def conclude(spread: Spread, count: Array) -> tuple[Spread, Array]:
     direction /= jnp.linalg.norm(direction)
     direction = jnp.where(jnp.isfinite(direction).all(), direction, spread.direction)
     sigma = jnp.sqrt(jnp.where(variance > 0, variance, 0))
-    return Spread(direction, jnp.zeros_like(spread.sums)), sigma
+    return jax.tree.map(jnp.zeros_like, spread)._replace(direction=direction), sigma
 
 
 def jitter(iteration: Array, dtype: Any) -> Array:

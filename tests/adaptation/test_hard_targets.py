@@ -227,6 +227,15 @@ def test_a_short_warm_up_in_many_dimensions_tries_no_needless_dense_metric(monke
         }
 
 
+def test_trajectories_stay_short_in_very_many_dimensions():
+    n, pull = 30_000, 1e6
+    options = {"num_warmup": 150, "num_samples": 200, "record": lambda x: x[-2:]}
+    result = gmc.sample(KEY, vmf, gmc.Sphere(n), args=(pull,), metric="frame", **options)
+    assert_mean(result.draws, [0, vmf_mean(n, pull)], ess_floor=200)
+    # Every whitened direction has σ = 1, so the mean trajectory should last 1.5.
+    assert (result.stats["n_steps"] * result.stats["step_size"]).mean() < 3
+
+
 @pytest.mark.slow
 def test_many_short_chains_share_their_warm_up():
     options = {"num_chains": 512, "num_warmup": 100, "num_samples": 20}
