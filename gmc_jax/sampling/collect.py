@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from gmc_jax._trees import Tree, take
 from gmc_jax.adaptation.state import Shared
@@ -51,15 +50,15 @@ def collect(
     # One assignment updates both, so an interrupt cannot part the draws from the chains.
     reached: tuple[int, Callable[[], Chain]] = (done, lambda: chains)
 
-    def result(finish: Callable[[Any], Any]) -> Result:
-        draws, stats = jax.tree.map(finish, take(buffers, (slice(None), slice(reached[0]))))
+    def result(finish: Callable[[Tree], Tree]) -> Result:
+        draws, stats = finish(take(buffers, (slice(None), slice(reached[0]))))
         return Result(draws, stats, freeze(reached[1](), shared), settings)
 
     def save() -> None:
         if checkpoint is None or jax.process_index():
             return
         try:
-            result(np.asarray).save(checkpoint)
+            result(lambda kept: kept).save(checkpoint)
         except OSError as error:
             warnings.warn(f"Could not write the checkpoint: {error}", SamplingWarning, stacklevel=5)
 

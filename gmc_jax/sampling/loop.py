@@ -1,5 +1,6 @@
 """The one sampling loop, as pure functions of a batch of chains."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -72,29 +73,33 @@ class Loop:
         self, capacity: int, chains: Chain, shared: Shared, data: Any, stretch: Stretch
     ) -> tuple[Chain, Tree, dict[str, Array]]:
         """Run a stretch of at most `capacity` draws. The chains do not interact."""
+        each = jax.vmap(self._transition, (0, None, None, None, None))
+        read, blank = jax.vmap(self._draw, (0, None)), jax.vmap(self._blank_stats)(chains)
 
-        def run(chain: Chain) -> Any:
-            stats = self._blank_stats(chain)
-            kept = (self._draw(chain, data), stats)
-            buffers = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), kept)
+        def transition(iteration: Array, run: Any) -> Any:
+            chains, new = each(run[0], shared, data, stretch, iteration)
+            return chains, new | {k: new[k] + run[1][k] for k in _ACCUMULATED if k in new}
 
-            def draw(index: Array, progress: Any) -> Any:
-                def transition(iteration: Array, run: Any) -> Any:
-                    chain, new = self._transition(run[0], shared, data, stretch, iteration)
-                    return chain, new | {k: new[k] + run[1][k] for k in _ACCUMULATED if k in new}
+        # The chains are mapped inside the loops: outside, each store would become a scatter.
+        def draw(index: Array, progress: Any) -> Any:
+            first = stretch.first_iteration + index * stretch.thin
+            chains, stats = jax.lax.fori_loop(
+                first, first + stretch.thin, transition, (progress[0], blank)
+            )
+            put = functools.partial(
+                jax.lax.dynamic_update_index_in_dim,
+                index=index,
+                axis=1,
+                allow_negative_indices=False,
+            )
+            return chains, jax.tree.map(put, progress[1], (read(chains, data), stats))
 
-                first = stretch.first_iteration + index * stretch.thin
-                chain, new = jax.lax.fori_loop(
-                    first, first + stretch.thin, transition, (progress[0], stats)
-                )
-                put = jax.lax.dynamic_update_index_in_dim
-                kept = (self._draw(chain, data), new)
-                return chain, jax.tree.map(lambda b, x: put(b, x, index, 0), progress[1], kept)
-
-            chain, (draws, stats) = jax.lax.fori_loop(0, stretch.num_draws, draw, (chain, buffers))
-            return chain, draws, stats
-
-        return jax.vmap(run)(chains)
+        buffers = jax.tree.map(
+            lambda x: jnp.zeros((len(x), capacity, *x.shape[1:]), x.dtype),
+            (jax.eval_shape(read, chains, data), blank),
+        )
+        chains, (draws, stats) = jax.lax.fori_loop(0, stretch.num_draws, draw, (chains, buffers))
+        return chains, draws, stats
 
     def end_window(self, chains: Chain, shared: Shared, window: Window) -> tuple[Chain, Shared]:
         if chains.swaps is None:

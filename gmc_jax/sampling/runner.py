@@ -26,6 +26,12 @@ _BUFFER_BYTES, _BUFFER_DRAWS = 2**19, 1024
 STATS_BYTES = 56
 # Past this many numbers in all chains, even a program that runs a few times is worth optimising.
 _SMALL_STATE = 20_000
+# Up to this many in a group, starting each operation costs more than its arithmetic.
+_TINY_GROUP = 256
+
+
+def _dense_blocks(chains: Chain) -> tuple[bool, ...]:
+    return tuple(block.dense is not None for block in chains.replica.blocks)
 
 
 class Runner:
@@ -49,6 +55,8 @@ class Runner:
         self.capacity = min(max(_BUFFER_BYTES // draw_bytes, 1), _BUFFER_DRAWS)
         self._largest_array = max(model.largest_array, size)
         self._is_large = num_chains * size > _SMALL_STATE
+        self._is_tiny = self.group_size * entries <= _TINY_GROUP
+        self._in_use: dict[Any, Callable[..., Any]] = {}
         # All hosts must make the same calls, so there the clock cannot set the chunks.
         self._is_timed = not devices or len({device.process_index for device in devices}) == 1
         self._seconds_per_step = (
@@ -58,25 +66,31 @@ class Runner:
     def _program(
         self, name: Any, function: Any, *arguments: Any, is_hot: bool
     ) -> Callable[..., Any]:
-        key = (name, self.loop.recipe, self.num_chains, jax.tree.structure(arguments))
-        if key not in self.model.programs:
-            self.model.programs[key] = compile_for(
-                function, *arguments, is_hot=is_hot, largest_array=self._largest_array
-            )
-        return self.model.programs[key]
+        """Within one run the name tells programs apart; between runs it takes the shapes too."""
+        if name not in self._in_use:
+            leaves, structure = jax.tree.flatten(arguments)
+            shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves if hasattr(leaf, "dtype"))
+            key = (name, self.loop.recipe, self.num_chains, structure, shapes)
+            if key not in self.model.programs:
+                self.model.programs[key] = compile_for(
+                    function,
+                    *arguments,
+                    is_hot=is_hot or self._is_large,
+                    largest_array=self._largest_array,
+                    is_tiny=self._is_tiny and name[0] == "advance",
+                )
+            self._in_use[name] = self.model.programs[key]
+        return self._in_use[name]
 
     def run(self, name: Any, function: Any, *arguments: Any, is_hot: bool = False) -> Any:
-        return self._program(name, function, *arguments, is_hot=is_hot or self._is_large)(
-            *arguments
-        )
+        return self._program(name, function, *arguments, is_hot=is_hot)(*arguments)
 
     def start(self, rng_key: jax.Array, positions: Tree, given: Any) -> tuple[Chain, Shared]:
         def begin(rng_key: jax.Array, data: Any, positions: Tree, given: Any) -> Any:
             keys, points = start_points(rng_key, self.loop.target(data), positions, self.num_chains)
             return points, self.loop.start(keys, points, given)
 
-        name = ("start", rng_key.dtype, bytes_of(given))
-        points, started = self.run(name, begin, rng_key, self.data, positions, given)
+        points, started = self.run("start", begin, rng_key, self.data, positions, given)
         where = (
             f"at the last of {MAX_ATTEMPTS} random starts" if positions is None else "at the start"
         )
@@ -95,15 +109,16 @@ class Runner:
                 done += count
                 tick(count)
             chains = workers.join_groups(groups, self.num_chains)
-            is_dense = tuple(block.dense is not None for block in chains.replica.blocks)
-            name = ("end_window", bytes_of(chains))
+            is_dense = _dense_blocks(chains)
+            name = ("end_window", is_dense)
             chains, shared = self.run(
                 name, self.loop.end_window, chains, shared, window, is_hot=any(is_dense)
             )
             wanted = tuple(np.asarray(shared.is_dense).tolist())
             if wanted != is_dense:
                 rebuild = functools.partial(with_dense_blocks, wanted=wanted)
-                chains = chains._replace(replica=self.run(wanted, rebuild, chains.replica))
+                replicas = self.run(("rebuild", is_dense, wanted), rebuild, chains.replica)
+                chains = chains._replace(replica=replicas)
         return chains, shared
 
     def draw(
@@ -139,7 +154,7 @@ class Runner:
             program = self.model.programs[key]
             groups, arguments = jax.tree.map(np.asarray, (groups, arguments))
         else:
-            name = ("advance", self.group_size, bytes_of(groups[0]))
+            name = ("advance", _dense_blocks(groups[0]))
             program = self._program(name, advance, groups[0], *arguments, is_hot=True)
 
         def run(group: Chain) -> Any:

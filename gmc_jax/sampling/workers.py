@@ -15,6 +15,8 @@ from gmc_jax._trees import Tree, take
 
 # A group of chains whose arrays fit the processor's cache runs much faster than a larger one.
 _CACHE_ENTRIES = 32_768
+# With fewer than this, handing a group to a thread costs more than the core gives.
+_THREAD_ENTRIES = 512
 
 
 def read_devices(devices: Any) -> tuple[Any, ...] | None:
@@ -42,7 +44,7 @@ def group_size(num_chains: int, entries_per_chain: int) -> int:
     """How many chains one call runs. XLA gives a small loop one core, so each core gets a group."""
     if jax.default_backend() != "cpu":
         return num_chains
-    cores = num_cores()
+    cores = min(num_cores(), max(1, num_chains * entries_per_chain // _THREAD_ENTRIES))
     rounds = -(-num_chains // (cores * max(1, _CACHE_ENTRIES // entries_per_chain)))
     return -(-num_chains // (cores * rounds))
 
