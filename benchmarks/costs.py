@@ -100,7 +100,7 @@ def scaled_run(shape, chains, draws):
         return 10.0 * len(x) * jnp.trace(x.reshape(len(x), -1))
 
     def run(count):
-        sizes = {"num_chains": chains, "num_warmup": 30, "num_samples": count}
+        sizes = {"num_chains": chains, "num_warmup": 150, "num_samples": count}
         return gmc.sample(jax.random.key(0), density, manifold, metric="frame", **sizes)
 
     started = gmc.resume(run(1), density, num_samples=1)
@@ -116,8 +116,8 @@ def scaling(options):
     pairs = {
         "1,000 to 10,000 chains": [([10], 1000, 50), ([10], 10_000, 50)],
         "30,000 to 300,000 draws": [([10], 4, 30_000), ([10], 4, 300_000)],
-        "Sphere(10,000) to 100,000": [([10_000], 4, 30), ([100_000], 4, 30)],
-        "Stiefel(1,000, 10) to 10,000": [([1000, 10], 4, 30), ([10_000, 10], 4, 30)],
+        "Sphere(10,000) to 100,000": [([10_000], 4, 200), ([100_000], 4, 200)],
+        "Stiefel(1,000, 10) to 10,000": [([1000, 10], 4, 200), ([10_000, 10], 4, 200)],
     }
     rows = []
     for name, sizes in pairs.items():
