@@ -111,10 +111,11 @@ class Runner:
             chains = workers.join_groups(groups, self.num_chains)
             is_dense = _dense_blocks(chains)
             name = ("end_window", is_dense)
-            chains, shared = self.run(
-                name, self.loop.end_window, chains, shared, window, is_hot=any(is_dense)
-            )
-            wanted = tuple(np.asarray(shared.is_dense).tolist())
+            with workers.one_blas_thread():
+                chains, shared = self.run(
+                    name, self.loop.end_window, chains, shared, window, is_hot=any(is_dense)
+                )
+                wanted = tuple(np.asarray(shared.is_dense).tolist())
             if wanted != is_dense:
                 rebuild = functools.partial(with_dense_blocks, wanted=wanted)
                 replicas = self.run(("rebuild", is_dense, wanted), rebuild, chains.replica)

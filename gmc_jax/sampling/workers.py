@@ -1,8 +1,10 @@
 """Running a batch of independent chains on the hardware at hand."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -10,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import ThreadpoolController
 
 from gmc_jax._trees import Tree, take
 
@@ -17,6 +20,7 @@ from gmc_jax._trees import Tree, take
 _CACHE_ENTRIES = 32_768
 # With fewer than this, handing a group to a thread costs more than the core gives.
 _THREAD_ENTRIES = 512
+_BLAS_OWNER = threading.Lock()
 
 
 def read_devices(devices: Any) -> tuple[Any, ...] | None:
@@ -54,6 +58,25 @@ def _pool(process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(num_cores(), thread_name_prefix="gmc_jax")
 
 
+@functools.cache
+def _blas() -> ThreadpoolController:
+    # JAX takes its LAPACK from SciPy, and only a loaded library can be found.
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """After each LAPACK call, OpenBLAS's own threads spin on the cores that the groups need."""
+    with contextlib.ExitStack() as stack:
+        # Only the first of several runs at once knows the setting to put back.
+        if _BLAS_OWNER.acquire(blocking=False):
+            stack.callback(_BLAS_OWNER.release)
+            stack.enter_context(_blas().limit(limits=1))
+        yield
+
+
 def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     # JAX's settings belong to a thread.
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
@@ -62,7 +85,8 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any
         with jax.enable_x64(x64):
             return function(item)
 
-    return list(_pool(os.getpid()).map(work, items))
+    with one_blas_thread():
+        return list(_pool(os.getpid()).map(work, items))
 
 
 def split_groups(chains: Tree, size: int) -> list[Tree]:
