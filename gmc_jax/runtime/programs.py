@@ -19,10 +19,12 @@ from gmc_jax.runtime.fingerprint import Fingerprint
 ONCE, SMALL_ARRAYS, TINY_LOOP, LARGE_ARRAYS = range(4)
 # XLA's newer code generator takes twice as long, and pays only on large arrays.
 _OLD_GENERATOR: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# LLVM's higher levels take half as long again, and make these loops no faster.
+_LIGHT = _OLD_GENERATOR | {"xla_backend_optimization_level": 1}
 _OPTIONS = {
     ONCE: _OLD_GENERATOR | {"xla_backend_optimization_level": 0},
-    SMALL_ARRAYS: _OLD_GENERATOR,
-    TINY_LOOP: _OLD_GENERATOR,
+    SMALL_ARRAYS: _LIGHT,
+    TINY_LOOP: _LIGHT,
     LARGE_ARRAYS: {},
 }
 # Each program holds memory maps, of which a process may have only so many.
@@ -133,7 +135,9 @@ def start_compiling(function: Callable[..., Any], *arguments: Any, effort: int) 
         function = jax.jit(function)
         if joined := one_kernel.as_one_kernel(function, *arguments):
             function, wanted = joined, wanted | one_kernel.OPTIONS
-    options = known(SAFE | wanted) if is_cpu else {}
+    # Each part of a split program repeats the compiler's set-up, so there is one for each core.
+    parts = {"xla_cpu_parallel_codegen_split_count": workers.num_cores()}
+    options = known(SAFE | parts | wanted) if is_cpu else {}
     traced = jax.jit(function, compiler_options=options).trace(*arguments)
     lowered, may_wait = traced.lower(), is_cpu and thread_pool.may_wait(traced.jaxpr)
 
