@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmc_jax.diagnostics.ranks import labelled_sort, normal_scores, score_table, slabs
+
 # From this many chains on they are grouped into superchains, and R-hat is the nested one.
 MANY_CHAINS = 64
 _SUPERCHAINS = 16
@@ -46,84 +48,63 @@ def rough_mixing(values: np.ndarray) -> Mixing:
     return _by_blocks(_rough, values)
 
 
+def in_blocks(function: Callable[[np.ndarray], Any], values: np.ndarray) -> list[np.ndarray]:
+    """`function` takes a few quantities as (quantity, chain, draw), and gives arrays over them."""
+    chains, draws, count = values.shape
+    width = max(1, _BLOCK_ENTRIES // (chains * draws))
+    blocks = [values[..., k : k + width].transpose(2, 0, 1) for k in range(0, count, width)]
+    if values.size < _THREAD_ENTRIES:
+        parts = list(map(function, blocks))
+    else:
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+            parts = list(pool.map(function, blocks))
+    return list(map(np.concatenate, zip(*parts, strict=True)))
+
+
 def _by_blocks(function: Callable[[np.ndarray], Any], values: np.ndarray) -> Mixing:
     chains, draws, count = values.shape
     if draws < 4 or not count:
         return Mixing(np.full(count, np.nan), np.full(count, np.nan))
-    width, half = max(1, _BLOCK_ENTRIES // (chains * draws)), draws // 2
+    half = draws // 2
 
-    def of_block(first: int) -> Any:
-        block = values[..., first : first + width].transpose(2, 0, 1)
+    def of_block(block: np.ndarray) -> Any:
         # (quantity, chain, half, draw)
         halves = np.empty((len(block), chains, 2, half), block.dtype)
         halves[:, :, 0], halves[:, :, 1] = block[..., :half], block[..., draws - half :]
         with np.errstate(all="ignore"):
             return function(halves)
 
-    firsts = range(0, count, width)
-    if values.size < _THREAD_ENTRIES:
-        parts = list(map(of_block, firsts))
-    else:
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-            parts = list(pool.map(of_block, firsts))
-    return Mixing(*map(np.concatenate, zip(*parts, strict=True)))
+    return Mixing(*in_blocks(of_block, values))
 
 
-@functools.lru_cache(maxsize=2)
-def _scores(size: int) -> np.ndarray:
-    """The normal score of each rank and half rank."""
-    from scipy.special import ndtri
-
-    lower = ndtri((np.arange(size) / 2 + 5 / 8) / (size + 1 / 4)).astype(np.float32)
-    return np.concatenate([lower, -lower[-2::-1]])
-
-
-def _labelled_sort(rows: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sort floats with a label in the last bits of each: several times quicker than argsort."""
-    kind = np.dtype(f"u{rows.itemsize}").type
-    mask, largest = kind(2 ** int(labels.max()).bit_length() - 1), np.finfo(rows.dtype).max
-    bits = (np.clip(rows, -largest, largest) + 0.0).view(kind)
-    bits &= ~mask
-    bits |= labels.astype(kind)
-    bits.view(rows.dtype).sort()
-    return bits & ~mask, (bits & mask).astype(np.intp)
-
-
-def _normalised(halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Normal scores, with ties sharing a rank, and the places of the two middle values."""
+def _centred(halves: np.ndarray, dtype: Any, out: Any = None) -> np.ndarray:
+    """As rows. An offset that all draws share would waste the digits that sorting compares."""
     rows = halves.reshape(len(halves), -1)
-    size = rows.shape[1]
-    keys, places = _labelled_sort(rows, np.arange(size))
-    is_new = np.ones(keys.shape, bool)
-    is_new[:, 1:] = keys[:, 1:] != keys[:, :-1]
-    starts = np.flatnonzero(is_new)
-    lengths = np.diff(starts, append=keys.size)
-    scores = np.empty(keys.size, np.float32)
-    places += size * np.arange(len(rows))[:, None]
-    scores[places.ravel()] = np.repeat(_scores(size)[2 * (starts % size) + lengths - 1], lengths)
-    return scores.reshape(halves.shape), places[:, size // 2 - 1 : size // 2 + 1]
-
-
-def _centred(halves: np.ndarray, dtype: Any) -> np.ndarray:
-    """An offset that all draws share would waste the digits that sorting compares."""
-    values = halves.astype(np.float64) if halves.dtype != dtype else halves
-    low, high = (end(values, (1, 2, 3), keepdims=True) for end in (np.min, np.max))
-    return (values - np.clip(0, low, high)).astype(dtype, copy=False)
+    low, high = (end(rows, 1, keepdims=True).astype(float) for end in (np.min, np.max))
+    out = np.empty(rows.shape, dtype) if out is None else out
+    exact = dtype if rows.dtype == dtype else float
+    return np.subtract(rows, np.clip(0, low, high).astype(exact), out=out, dtype=exact)
 
 
 def _exact(halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values = _centred(halves, np.float64)
-    scores, middles = _normalised(values)
-    folded = np.abs(values - values.ravel()[middles].mean(1).reshape(-1, 1, 1, 1))
-    r_hat = np.fmax(_r_hat(scores), _r_hat(_normalised(folded)[0]))
-    ess = _ess(scores.reshape(len(scores), -1, scores.shape[-1]))
-    is_missing = np.isnan(values).any((1, 2, 3))
+    rows = _centred(halves, np.float64)
+    is_missing = np.isnan(rows).any(1)
+    scores, middles = normal_scores(rows)
+    scores = scores.reshape(halves.shape)
+    rows = _centred(halves, np.float64, rows)
+    rows -= rows.ravel()[middles].mean(1, keepdims=True)
+    folded = normal_scores(np.abs(rows, out=rows))[0].reshape(halves.shape)
+    r_hat = np.fmax(_r_hat(scores), _r_hat(folded))
+    ess = _ess(scores.reshape(len(halves), -1, halves.shape[-1]))
     return np.where(is_missing, np.nan, r_hat), np.where(is_missing, np.nan, ess)
 
 
 def _r_hat(scores: np.ndarray) -> np.ndarray:
     count, chains, _, draws = scores.shape
-    means, variances = scores.mean(-1).astype(float), scores.var(-1, ddof=1).astype(float)
+    means = scores.mean(-1, keepdims=True)
+    centred = scores - means
+    means, variances = means[..., 0].astype(float), np.vecdot(centred, centred).astype(float)
+    variances /= draws - 1
     if chains < MANY_CHAINS:
         return np.sqrt(means.var((1, 2), ddof=1) / variances.mean((1, 2)) + 1 - 1 / draws)
     means, variances = (
@@ -172,24 +153,35 @@ def _geyer(covariances: np.ndarray, between: np.ndarray, draws: int) -> tuple[An
     ), is_done
 
 
-def _rough(halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    count, chains, _, draws = halves.shape
-    groups, size = num_compared(chains), halves[0].size
+@functools.lru_cache(maxsize=1)
+def _batches(chains: int, draws: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each draw's batch, the batches' sizes as (group, cut), and the variance of the scores."""
+    groups = num_compared(chains)
     cuts = min(-(-_BATCHES // groups), draws)
     group = np.arange(2 * chains) if chains < MANY_CHAINS else np.repeat(superchain_ids(chains), 2)
     labels = (cuts * group[:, None] + np.arange(draws) * cuts // draws).ravel()
-    sizes, scores = np.bincount(labels), _scores(size)[::2].astype(float)
-    variance = scores.var()
+    variance = score_table(labels.size)[::2].var(dtype=float)
+    return labels.astype(np.uint8), np.bincount(labels).reshape(groups, cuts), float(variance)
+
+
+def _rough(halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count, chains, _, draws = halves.shape
+    labels, sizes, variance = _batches(chains, draws)
+    scores = score_table(labels.size)[::2]
 
     def statistics(rows: np.ndarray) -> Any:
-        keys, ordered = _labelled_sort(rows, labels)
-        sums = np.stack([np.bincount(row, scores) for row in ordered])
-        means = sums.reshape(count, groups, cuts).sum(-1) / sizes.reshape(groups, cuts).sum(-1)
+        (bits, mask), sums = labelled_sort(rows, labels), np.zeros((count, sizes.size))
+        for slab in slabs(labels.size):
+            weights = scores[slab].astype(float)
+            sums += [np.bincount(row, weights, sizes.size) for row in bits[:, slab] & mask]
+        means = sums.reshape(count, *sizes.shape).sum(-1) / sizes.sum(-1)
         ratio = means.var(1, ddof=1) / np.maximum(variance - means.var(1), 1e-12)
         r_hat = np.sqrt(1 + ratio - (chains < MANY_CHAINS) / draws)
-        return r_hat, sums / sizes, keys[:, size // 2, None].view(np.float32)
+        return r_hat, sums / sizes.ravel(), (bits[:, labels.size // 2, None] & ~mask).view("f4")
 
-    rows = _centred(halves, np.float32).reshape(count, -1)
+    rows = _centred(halves, np.float32)
     r_hat, batches, middle = statistics(rows)
-    r_hat = np.fmax(r_hat, statistics(np.abs(rows - middle))[0])
-    return r_hat, len(sizes) * variance / batches.var(1, ddof=1)
+    rows = _centred(halves, np.float32, rows)
+    rows -= middle
+    r_hat = np.fmax(r_hat, statistics(np.abs(rows, out=rows))[0])
+    return r_hat, sizes.size * variance / batches.var(1, ddof=1)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gmc_jax.diagnostics.centre import centre
-from gmc_jax.diagnostics.convergence import MANY_CHAINS, mixing
+from gmc_jax.diagnostics.convergence import MANY_CHAINS, in_blocks, mixing
 from gmc_jax.diagnostics.mixing import ESS_FLOOR, R_HAT_LIMIT, worst_of
 from gmc_jax.diagnostics.quantities import Parameter, Quantities, quantities
+from gmc_jax.diagnostics.ranks import slabs
 from gmc_jax.diagnostics.tables import as_html, as_text
 from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.poses import Quaternion, RigidMotion
@@ -33,17 +34,28 @@ class Statistics(NamedTuple):
 def _describe(
     parameter: Parameter, table: Quantities, entries: np.ndarray, mass: float
 ) -> Statistics:
-    values, varies = table.values[..., entries], ~table.is_constant[entries]
+    is_whole = len(entries) == table.values.shape[-1]
+    values = table.values if is_whole else table.values[..., entries]
+    varies = ~table.is_constant[entries]
     r_hat, ess = np.ones(len(entries)), np.full(len(entries), float(values[..., 0].size))
     r_hat[varies], ess[varies] = mixing(values if varies.all() else values[..., varies])
-    rows = np.sort(np.ascontiguousarray(values.reshape(-1, len(entries)).T)).astype(np.float64)
-    is_intrinsic = isinstance(parameter.base, Circle | SpecialOrthogonal | RigidMotion | Quaternion)
-    places = np.array([1 - mass, 1 + mass]) / 2 * (rows.shape[1] - 1)
-    below, above = (rows[:, end(places).astype(int)] for end in (np.floor, np.ceil))
+    mean, *spread = in_blocks(functools.partial(_moments_and_interval, mass), values)
+    if isinstance(parameter.base, Circle | SpecialOrthogonal | RigidMotion | Quaternion):
+        with np.errstate(all="ignore"):
+            mean = centre(parameter).ravel()[entries]
+    return Statistics._make([mean, *spread, ess, r_hat])
+
+
+def _moments_and_interval(mass: float, block: np.ndarray) -> list[np.ndarray]:
+    rows = np.array(block, order="C").reshape(len(block), -1)
+    rows.sort()
+    size = rows.shape[1]
+    places = np.array([1 - mass, 1 + mass]) / 2 * (size - 1)
+    below, above = (rows[:, end(places).astype(int)].astype(float) for end in (np.floor, np.ceil))
     with np.errstate(all="ignore"):
-        mean = centre(parameter).ravel()[entries] if is_intrinsic else rows.mean(1)
-        lower, upper = (below + places % 1 * (above - below)).T
-        return Statistics(mean, rows.std(1), lower, upper, ess, r_hat)
+        mean = rows.mean(1, float, keepdims=True)
+        squares = sum(((rows[:, slab] - mean) ** 2).sum(1) for slab in slabs(size))
+        return [mean[:, 0], np.sqrt(squares / size), *(below + places % 1 * (above - below)).T]
 
 
 class Summary(Mapping[str, Statistics]):
