@@ -14,6 +14,8 @@ FEW_GRADIENTS = 4.5
 _USUAL_TRANSITIONS, _USUAL_NEWTON_STEPS = 5_000, 10
 # Past this variance of a column, draws often lie a quarter turn from any anchor.
 WIDE = 0.45
+# A short window measures that roughly, and leaving may cost a compilation, so a member has slack.
+_WIDE_FOR_A_MEMBER = 0.6
 # A fitted metric leaves σ near 1. Past this, one that couples entries has something to gain.
 _WORTH_A_TRIAL = 2.5
 # That saves about this many times σ in gradients, since the step grows too.
@@ -55,7 +57,7 @@ def next_modes(
     members = recipe.generators.motions if recipe.has_joint else {}
     is_member = np.array([i in members for i in range(len(modes))])
     if recipe.metric == "auto" and recipe.has_joint:
-        is_member = is_member & (spread < WIDE)
+        is_member = is_member & (spread < xp.where(modes == JOINT, _WIDE_FOR_A_MEMBER, WIDE))
         pays = joint_pays(recipe, cost) | is_worth_a_trial(sigma, recipe.joint_surcharge)
         starts = may_start_joint & (is_member & holds_back & pays).any()
         is_member &= (modes == JOINT) | starts
