@@ -64,9 +64,9 @@ def test_sign_restrictions_warn_and_with_tempering_agree_with_rejection(float32)
     options = {"sign_flips": True, "initial_position": np.eye(3)}
     heard = listen(gmc.sample, KEY, density, gmc.Stiefel(3, 3), **options)[1]
     assert "tempering=True" in heard["components"]
-    draws = gmc.sample(
-        KEY, density, gmc.Stiefel(3, 3), tempering=True, num_samples=4000, **options
-    ).draws
+    # A state is back on the cold rung every 22 transitions, an echo that ESS sees only at lag 1.
+    options |= {"tempering": True, "thin": 22, "num_samples": 3000}
+    draws = gmc.sample(KEY, density, gmc.Stiefel(3, 3), **options).draws
     haar = haar_frames(3, 3, 400_000)
     kept = haar[(haar.diagonal(0, 1, 2) > 0).all(1)]
     for function in (np.linalg.det, np.asarray, np.square):
