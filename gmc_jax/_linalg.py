@@ -15,6 +15,8 @@ UNROLL_LIMIT = 10
 # Up to this many entries, a product written out beats a call of the matrix library.
 _FEW_ENTRIES = 200
 _SHORT_AXIS = 4
+# Each pivot that is written out costs two kernels to compile. More than these share a loop.
+_FEW_PIVOTS = 3
 
 
 def matmul(a: Any, b: Any) -> Any:
@@ -97,6 +99,9 @@ def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
 def _eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
     size = len(matrix)
     table = jnp.concatenate([matrix, right], axis=1)
+    if size > _FEW_PIVOTS:
+        table, diagonal = jax.lax.scan(_clear_first_column, table, length=size)
+        return table[:, :-size], diagonal
     pivots = []
     for k in range(size):
         pivots.append(table[k, 0])
@@ -104,6 +109,13 @@ def _eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
         is_pivot_row = np.arange(size)[:, None] == k
         table = jnp.where(is_pivot_row, row, table[:, 1:] - table[:, :1] * row)
     return table, jnp.stack(pivots)
+
+
+def _clear_first_column(table: Array, _: None) -> tuple[Array, Array]:
+    """Rows move up and columns left, so that the next pivot is in the same corner."""
+    row = table[:1] / table[:1, :1]
+    cleared = jnp.concatenate([table[1:] - table[1:, :1] * row, row])
+    return jnp.pad(cleared[:, 1:], ((0, 0), (0, 1))), table[0, 0]
 
 
 @jax.custom_jvp

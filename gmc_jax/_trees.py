@@ -1,7 +1,7 @@
 """Small helpers for pytrees."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -26,6 +26,14 @@ def node(cls: type[T]) -> type[T]:
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jax.lax.select(condition, a, b), if_true, if_false)
+
+
+def only_if(condition: Any, change: Callable[[], T], unchanged: T) -> T:
+    """`change()` is computed only if the condition holds."""
+    if not is_traced(condition):
+        return change() if condition else unchanged
+    # vmap traces a branch twice, but a jitted one only once.
+    return jax.lax.cond(condition, jax.jit(change), lambda: unchanged)
 
 
 def take(tree: T, index: Any) -> T:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gmc_jax._trees import Tree, is_traced
@@ -13,6 +14,14 @@ from gmc_jax._trees import Tree, is_traced
 # In jaxlib 0.10.2 the CPU library that takes over large sums can give wrong numbers, past some
 # 16,000 rows. It is also slower than XLA's own code on ours. It keeps the matrix products.
 SAFE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+
+
+def computed_once(reals: Any) -> Any:
+    """XLA copies a computation into each kernel that reads it, unless it ends in a division.
+
+    So this divides by ones that the compiler cannot see through.
+    """
+    return reals / jax.lax.optimization_barrier(jnp.where(reals > 0, 1, jnp.ones_like(reals)))
 
 
 def is_tracing(*inputs: Tree) -> bool:
@@ -29,18 +38,20 @@ def cached_however_quick() -> Any:
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     try:
         with cached_however_quick():
-            jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+            jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True
 
 
 def known(options: dict[str, Any]) -> dict[str, Any]:
-    """Those that this version of XLA has."""
-    return {name: value for name, value in options.items() if _is_known(name, value)}
+    """Those that this version of XLA has. Each question costs a compilation."""
+    if _are_known(*options.items()):
+        return options
+    return dict(option for option in options.items() if _are_known(option))
 
 
 def safe_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:

@@ -16,6 +16,7 @@ import gmc_jax as gmc
 from benchmarks.measure import means_and_errors
 from benchmarks.measure import smallest_ess as ess
 from gmc_jax.runtime import programs
+from gmc_jax.runtime.effort import LEAST, SMALL_ARRAYS, Effort
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
@@ -57,7 +58,7 @@ def listen(function, *arguments, **options):
 
 def run_once(function, *arguments):
     """Compile with the least effort: most of a small test's time is compilation."""
-    return _compiled(function, arguments, programs.ONCE)
+    return _compiled(function, arguments, LEAST)
 
 
 def run_chains(kernel, start, num_draws, num_chains=4, burn=200):
@@ -71,7 +72,7 @@ def run_chains(kernel, start, num_draws, num_chains=4, burn=200):
         return jax.lax.scan(step, kernel.init(start), jax.random.split(key, burn + num_draws))[1]
 
     keys = jax.random.split(KEY, num_chains)
-    outcome = _compiled(jax.vmap(chain), (keys,), programs.SMALL_ARRAYS)
+    outcome = _compiled(jax.vmap(chain), (keys,), Effort(SMALL_ARRAYS))
     return jax.tree.map(lambda x: np.asarray(x)[:, burn:], outcome)
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gmc_jax._trees import Tree, select, take
@@ -14,6 +15,7 @@ from gmc_jax.adaptation import step_size
 from gmc_jax.adaptation.length import jitter
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import Shared, Tuning, current_metric
+from gmc_jax.engine.packing import Packed, pack
 from gmc_jax.kernels.flips import flip_transition
 from gmc_jax.kernels.hmc import hmc_transition
 from gmc_jax.kernels.info import Info
@@ -33,7 +35,7 @@ _LANGEVIN_REJECTIONS = 1 / 3
 class Chain(NamedTuple):
     """With tempering, `point` and `step` have a leading axis of rungs."""
 
-    key: Array  # raw data; each transition folds in its number, so chunking changes no draw
+    key: Array  # raw data; each transition mixes in its number, so chunking changes no draw
     point: Point
     step: step_size.StepSize
     swaps: Swaps | None
@@ -71,38 +73,49 @@ class Loop:
         self,
         capacity: int,
         keeps_points: bool,
-        batch: tuple[Chain, Tuning],
+        batch: tuple[Packed, Tuning],
         shared: Shared,
         data: Any,
         stretch: Stretch,
-    ) -> tuple[Chain, Kept]:
-        """Run a stretch of at most `capacity` draws. The chains do not interact."""
-        (chains, tuning), blank = batch, jax.vmap(self._blank_stats)(batch[0])
-        each = jax.vmap(self._transition, (0, 0, None, None, None, None))
-        read = jax.jit(jax.vmap(functools.partial(self._read, keeps_points), (0, None)))
+    ) -> tuple[Packed, Packed]:
+        """Run a stretch of at most `capacity` draws, from a `Chain` to a `Chain` and a `Kept`.
 
-        def transition(iteration: Array, run: Any) -> Any:
-            chains, new = each(run[0], tuning, shared, data, stretch, iteration)
-            return chains, new | {k: new[k] + run[1][k] for k in _ACCUMULATED if k in new}
+        The chains do not interact.
+        """
+        chains, tuning = batch
+        first = chains.unpack()
+        blank = pack(self._blank_stats(len(first.key), first.point.value.dtype))
+        each = jax.vmap(self._transition, (0, 0, None, None, None, None))
+
+        def transition(iteration: Array, run: tuple[Packed, Packed]) -> tuple[Packed, Packed]:
+            chains, new = each(run[0].unpack(), tuning, shared, data, stretch, iteration)
+            old = run[1].unpack()
+            return pack(chains), pack(new | {k: new[k] + old[k] for k in _ACCUMULATED if k in new})
+
+        @jax.jit
+        def read(chains: Packed, stats: Packed, data: Any) -> Packed:
+            each = jax.vmap(functools.partial(self._read, keeps_points), (0, None))
+            return pack(each(chains.unpack(), data)._replace(stats=stats.unpack()))
 
         # The chains are mapped inside the loops: outside, each store would become a scatter.
-        def draw(index: Array, progress: Any) -> Any:
-            first = stretch.first + index * stretch.thin
+        def draw(progress: Any) -> Any:
+            index, first, chains, buffers = progress
             end = first + jnp.minimum(stretch.thin, stretch.end - first)
-            chains, stats = jax.lax.fori_loop(first, end, transition, (progress[0], blank))
+            chains, stats = jax.lax.fori_loop(first, end, transition, (chains, blank))
             put = functools.partial(
                 jax.lax.dynamic_update_index_in_dim,
                 index=index,
                 axis=1,
                 allow_negative_indices=False,
             )
-            return chains, jax.tree.map(put, progress[1], read(chains, data)._replace(stats=stats))
+            return index + 1, end, chains, jax.tree.map(put, buffers, read(chains, stats, data))
 
         buffers = jax.tree.map(
             lambda x: jnp.zeros((len(x), capacity, *x.shape[1:]), x.dtype),
-            read.eval_shape(chains, data)._replace(stats=blank),
+            read.eval_shape(chains, blank, data),
         )
-        return jax.lax.fori_loop(0, stretch.num_draws, draw, (chains, buffers))
+        progress = (np.int32(0), stretch.first, chains, buffers)
+        return jax.lax.while_loop(lambda now: now[1] < stretch.end, draw, progress)[2:]
 
     def _read(self, keeps_points: bool, chain: Chain, data: Any) -> Kept:
         layout, point = self.recipe.layout, chain.point
@@ -125,8 +138,10 @@ class Loop:
         stretch: Stretch,
         iteration: Array,
     ) -> tuple[Chain, dict[str, Array]]:
-        key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
-        key, target, ladder = jax.random.fold_in(key, iteration), self.target(data), shared.ladder
+        # Threefry's streams are independent for any two keys, so a new key needs no hashing.
+        bits = chain.key ^ (iteration.astype(np.uint32) * np.array([0, 1], np.uint32))
+        key = jax.random.wrap_key_data(bits, impl="threefry2x32")
+        target, ladder = self.target(data), shared.ladder
         if ladder is None or chain.swaps is None:
             given = (key, chain.point, chain.step, tuning, target, shared, stretch, iteration)
             point, step, stats = self._move(*given)
@@ -201,7 +216,6 @@ class Loop:
             stats["reached_max_treedepth"] = info.tree_depth >= self.recipe.max_tree_depth
         return stats
 
-    def _blank_stats(self, chain: Chain) -> dict[str, Array]:
-        real = jnp.zeros((), chain.point.value.dtype)
-        flag, count = jnp.array(False), jnp.int32(0)
+    def _blank_stats(self, num_chains: int, dtype: Any) -> dict[str, Array]:
+        real, flag, count = (jnp.zeros(num_chains, kind) for kind in (dtype, bool, np.int32))
         return self._stats(real, real, Info(real, flag, flag, flag, flag, real, real, count, count))

@@ -10,13 +10,11 @@ from gmc_jax._trees import Tree
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.base import size_of
 from gmc_jax.manifolds.layout import Coordinates, Layout
-from gmc_jax.runtime import programs, workers
+from gmc_jax.runtime import effort, programs, workers
 from gmc_jax.runtime.density import Code
 
 # A batch's arrays fit the processor's cache, and are worth the cost of a call.
 _BATCH_ENTRIES, _LARGEST_BATCH = 2**16, 64
-# The few hundred calls of a lighter density are not worth an optimised program.
-_LIGHT_WORK = 3_000
 
 
 def batch_size(code: Code, layout: Layout) -> int:
@@ -36,8 +34,8 @@ class Prober:
             jax.ShapeDtypeStruct((self.batch, *b.shape), self._dtype) for b in layout.blocks
         )
         key = ("probe", code.key[0], layout.factors) if layout.is_built_in else None
-        effort = programs.ONCE if code.gradient_work < _LIGHT_WORK else programs.SMALL_ARRAYS
-        self._program = programs.Program(evaluate, blank, data, key=key, effort=effort)
+        worth = effort.for_probing(code, sum(map(size_of, layout.blocks)))
+        self._program = programs.Program(evaluate, blank, data, key=key, effort=worth)
 
     def __call__(self, coordinates: Coordinates) -> Point:
         coordinates = tuple(np.asarray(x, self._dtype) for x in coordinates)

@@ -17,13 +17,14 @@ from gmc_jax.adaptation.state import Row
 from gmc_jax.adaptation.timetable import LEARN, Window
 from gmc_jax.engine.clock import Clock, OutOfTime
 from gmc_jax.engine.loop import Chain, Kept, Loop, Stretch
+from gmc_jax.engine.packing import Packed, pack
 from gmc_jax.engine.prober import Prober
 from gmc_jax.engine.starts import Search
 from gmc_jax.engine.state import State, after_window, blank_row, evidence_rows, start_state
 from gmc_jax.engine.traced import thinning
 from gmc_jax.kernels.target import Point, check_start
 from gmc_jax.manifolds.base import size_of
-from gmc_jax.runtime import programs, workers
+from gmc_jax.runtime import effort, programs, workers
 from gmc_jax.runtime.density import Code, Density
 from gmc_jax.runtime.memory import bytes_of
 
@@ -31,10 +32,6 @@ _CHUNK_SECONDS = 0.5
 # A CPU's group clears its buffers at every call, so they are small. All together have a limit too.
 _GROUP_BYTES, _TOTAL_BYTES, _BUFFER_DRAWS = 2**22, 2**28, 512
 STATS_BYTES = 56
-# Up to this many numbers in a group, starting each operation costs more than its arithmetic.
-_TINY_GROUP = 256
-# Up to this many in one array, the quicker of XLA's code generators makes as fast a program.
-_SMALL_ARRAY = 2048
 
 
 def loop_of(recipe: Recipe, code: Code) -> Loop:
@@ -75,10 +72,7 @@ class Runner:
             _GROUP_BYTES // self.group_size if is_cpu else _TOTAL_BYTES, _TOTAL_BYTES // num_chains
         )
         self.capacity = min(max(room // each, 1), _BUFFER_DRAWS)
-        self._effort = programs.LARGE_ARRAYS
-        if max(self.code.largest_array, size) <= _SMALL_ARRAY:
-            is_tiny = self.group_size * entries <= _TINY_GROUP
-            self._effort = programs.TINY_LOOP if is_tiny else programs.SMALL_ARRAYS
+        self._effort = effort.for_sampling(self.code, size, num_chains, self.group_size * entries)
         self._programs: dict[Any, Any] = {}
         self._resident: tuple[list[Any], Any] = ([], None)
         # All hosts must make the same calls, so there the clock cannot set the chunks.
@@ -121,7 +115,8 @@ class Runner:
                     programs.remembered((key, self.devices), spread) if is_known else spread()
                 )
             else:
-                group = take((state.chains, state.tuner.tuning), np.zeros(self.group_size, int))
+                batch = (pack(state.chains), state.tuner.tuning)
+                group = take(batch, np.zeros(self.group_size, int))
                 examples = (group, state.tuner.shared, self._data, _typed(Stretch(0, 0, 1)))
                 self._programs[name] = programs.Program(
                     advance, *examples, key=key if is_known else None, effort=self._effort
@@ -177,7 +172,7 @@ class Runner:
         program = self.prepare(state)
         shared = state.tuner.shared
         length = float(state.tuner.shared.length)
-        groups = workers.split_groups((state.chains, state.tuner.tuning), self.group_size)
+        groups = workers.split_groups((pack(state.chains), state.tuner.tuning), self.group_size)
         inputs = (shared._replace(table=self._on_device(shared.table)), self._data)
         if self.devices:
             inputs = jax.tree.map(np.asarray, (shared, self._data))
@@ -197,7 +192,7 @@ class Runner:
             def run(group: Any) -> Any:
                 outcome = program(group, *inputs, _typed(part))
                 if len(groups) > 1:
-                    outcome[0].key.block_until_ready()
+                    outcome[0].others[0].block_until_ready()
                 return jax.tree.map(np.asarray, outcome) if self.devices else outcome
 
             return part, time.perf_counter(), workers.start_each(run, groups)
@@ -206,7 +201,7 @@ class Runner:
         while pending:
             part, began, wait = pending
             chains, kept = zip(*wait(), strict=True)
-            jax.block_until_ready(chains[0].key)
+            jax.block_until_ready(chains[0].others[0])
             if self._is_timed:
                 self._seconds_per_step = (time.perf_counter() - began) / (
                     (part.end - part.first) * length
@@ -217,8 +212,11 @@ class Runner:
             self.clock.tick(
                 part.end - part.first, "warm-up" if stretch.adapts else "sampling", pace
             )
-            after = functools.partial(workers.join_groups, list(chains), self.num_chains)
-            yield Chunk(part.num_draws, after, list(zip(rows, kept, strict=True)))
+            parts = [(row, each.on_host()) for row, each in zip(rows, kept, strict=True)]
+            yield Chunk(part.num_draws, functools.partial(self._joined, list(chains)), parts)
+
+    def _joined(self, groups: list[Packed]) -> Chain:
+        return workers.join_groups(groups, self.num_chains).unpack()
 
     def _on_device(self, table: Any) -> Any:
         """The roots can be large, so they are sent only when they change."""

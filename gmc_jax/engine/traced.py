@@ -13,6 +13,7 @@ from gmc_jax.adaptation.evidence import Evidence
 from gmc_jax.adaptation.state import Row
 from gmc_jax.adaptation.timetable import Window, stacked
 from gmc_jax.engine.loop import Kept, Loop, Stretch
+from gmc_jax.engine.packing import pack
 from gmc_jax.engine.starts import Search
 from gmc_jax.engine.state import State, after_window, blank_row, evidence_rows, start_state
 from gmc_jax.kernels.target import Point, Target
@@ -62,9 +63,9 @@ class TracedRunner:
         function: Any = functools.partial(self.loop.advance, capacity, keeps_points)
         function = spread(function, self.devices) if self.devices else function
         chains, kept = function(
-            (state.chains, state.tuner.tuning), state.tuner.shared, self.data, stretch
+            (pack(state.chains), state.tuner.tuning), state.tuner.shared, self.data, stretch
         )
-        return state.after(chains), kept
+        return state.after(chains.unpack()), kept.unpack()
 
     def warm_up(self, state: State, windows: list[Window]) -> tuple[State, Row]:
         recipe, blank = self.loop.recipe, blank_row(state)

@@ -7,6 +7,7 @@ from jax import Array
 
 from gmc_jax._elementary import standard_normal
 from gmc_jax._trees import select
+from gmc_jax._xla import computed_once
 from gmc_jax.kernels.info import Info, report
 from gmc_jax.kernels.integrator import LEAPFROG, Phase, Splitting, integrate, judge, launch
 from gmc_jax.kernels.target import Point, Target
@@ -15,7 +16,7 @@ from gmc_jax.metrics.base import Metric
 
 def draw_noise(rng_key: Array, metric: Metric, dtype: Any) -> tuple[Array, Array]:
     """The momentum's noise and the log of a uniform number, from one call of the generator."""
-    noise = standard_normal(rng_key, metric.noise_size + 2, dtype)
+    noise = computed_once(standard_normal(rng_key, metric.noise_size + 2, dtype))
     # Half the sum of two squared normals is exponential.
     return noise[2:], -(noise[0] ** 2 + noise[1] ** 2) / 2
 
@@ -23,9 +24,9 @@ def draw_noise(rng_key: Array, metric: Metric, dtype: Any) -> tuple[Array, Array
 def metropolis(
     metric: Metric, start: Phase, end: Phase, log_uniform: Array, num_steps: Any, sure_gain: Any
 ) -> Info:
-    initial, final = start.energy(metric), end.energy(metric)
+    initial, final = computed_once(start.energy(metric)), computed_once(end.energy(metric))
     fault, log_ratio = judge(start, end, final - initial, sure_gain)
-    is_accepted = log_uniform < log_ratio
+    is_accepted = computed_once(log_ratio - log_uniform) > 0
     energy = jnp.where(is_accepted, final, initial)
     rate = jnp.exp(jnp.minimum(log_ratio, 0))
     return report(rate, is_accepted, fault, energy, final - initial, num_steps)

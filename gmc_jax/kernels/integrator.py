@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._trees import Tree
+from gmc_jax._trees import Tree, only_if
 from gmc_jax.kernels.target import Point, Target
 from gmc_jax.metrics.base import Metric
 
@@ -55,7 +55,9 @@ def launch(metric: Metric, point: Point, noise: Array) -> Phase:
     """Give a point a fresh momentum."""
     place = metric.enter(point.coordinates)
     momentum = metric.draw(place, noise)
-    return Phase(place, momentum, point.value, point.logdensity, point.gradient, jnp.int32(SOUND))
+    # As the point's own, the flag has a chain axis from the start, and vmap traces the loop once.
+    fault = SOUND * (point.value > 0).astype(jnp.int32)
+    return Phase(place, momentum, point.value, point.logdensity, point.gradient, fault)
 
 
 def integrate(
@@ -68,7 +70,8 @@ def integrate(
 ) -> Phase:
     """Take `num_steps` steps. With a Python integer the loop is a `lax.scan`."""
     dtype, stages = start.value.dtype, len(splitting.drifts)
-    # Neighbouring steps share a kick; only the very first is left at its own size.
+    count = num_steps * stages
+    # Neighbouring steps share a kick; only the first and the last are left at their own size.
     kicks = np.array([2 * splitting.kicks[0], *splitting.kicks[1:]], dtype)
     drifts = np.array(splitting.drifts, dtype)
     kinetic = metric.energy(start.place, start.momentum) - metric.energy(
@@ -76,19 +79,22 @@ def integrate(
     )
     lowest_healthy = start.value - kinetic - _HEALTHY_ENERGY_ERROR
 
-    def stage(index: Array, phase: Phase) -> Phase:
-        kick, drift = (jnp.asarray(shares)[index % stages] for shares in (kicks, drifts))
-        kick = jnp.where(index == 0, splitting.kicks[0], kick)
-        place, momentum, succeeded = metric.kick_and_drift(
-            phase.place, phase.momentum, phase.gradient, kick * step_size, drift * step_size
-        )
+    def drift(phase: Phase, time: Array) -> Phase:
+        place, momentum, succeeded = metric.drift(phase.place, phase.momentum, time)
         point = target(metric.leave(place))
         fault = _first_fault(phase, point, succeeded, lowest_healthy)
         return Phase(place, momentum, point.value, point.logdensity, point.gradient, fault)
 
-    end = jax.lax.fori_loop(0, num_steps * stages, stage, start)
-    last_kick = splitting.kicks[0] * step_size
-    return end._replace(momentum=metric.kick(end.place, end.momentum, end.gradient, last_kick))
+    # The last kick is inside the loop too, so that the program holds one kick.
+    @jax.jit
+    def stage(index: Array, phase: Phase) -> Phase:
+        kick, time = (jnp.asarray(shares)[index % stages] for shares in (kicks, drifts))
+        kick = jnp.where((index == 0) | (index == count), splitting.kicks[0], kick)
+        momentum = metric.kick(phase.place, phase.momentum, phase.gradient, kick * step_size)
+        phase = phase._replace(momentum=momentum)
+        return only_if(index < count, lambda: drift(phase, time * step_size), phase)
+
+    return jax.lax.fori_loop(0, count + 1, stage, start)
 
 
 def _first_fault(before: Phase, point: Point, succeeded: Any, lowest_healthy: Array) -> Array:

@@ -32,6 +32,7 @@ class Metric:
 
     kind: ClassVar[str] = "frame"
     has_tails: ClassVar[bool] = False  # whitened entries are unbounded, and may be heavy-tailed
+    is_elementwise: ClassVar[bool] = False  # a step costs less than a branch around it
     manifold: Any
 
     @property
@@ -53,11 +54,6 @@ class Metric:
 
     def drift(self, place: Any, momentum: Tree, time: Array) -> Drift:
         raise NotImplementedError
-
-    def kick_and_drift(
-        self, place: Any, momentum: Tree, gradient: Any, kick: Array, drift: Array
-    ) -> Drift:
-        return self.drift(place, self.kick(place, momentum, gradient, kick), drift)
 
     def relocate(self, place: Any, point: Any) -> Any:
         """The place of a point that another metric has moved."""

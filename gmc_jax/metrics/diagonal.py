@@ -16,7 +16,7 @@ _THAW = 1000
 
 @node
 class DiagonalMetric(Metric):
-    has_tails = True
+    has_tails = is_elementwise = True
     manifold: Manifold = static()
     scale: Array
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmc_jax._linalg import inner
-from gmc_jax._trees import Tree, is_traced, node, select, static, take
+from gmc_jax._trees import Tree, node, only_if, select, static, take
 from gmc_jax.metrics.base import Drift, Metric
 from gmc_jax.metrics.combinators import ProductMetric
 from gmc_jax.metrics.generators import Generators
@@ -49,12 +49,6 @@ class RootTable:
         if self.roots is None or jax.tree.leaves(self.roots)[0].shape[0] == 1:
             return pooled()
         return jax.lax.cond(self.is_pooled, pooled, own)
-
-
-def _if(condition: Any, change: Callable[[], Tree], unchanged: Tree) -> Tree:
-    if is_traced(condition):
-        return jax.lax.cond(condition, change, lambda: unchanged)
-    return change() if condition else unchanged
 
 
 @node
@@ -98,51 +92,52 @@ class JointMetric(Metric):
         own = enumerate(self.own.draw(place, noise))
         return self._masked(joint), tuple(self._unless_member(i, part) for i, part in own)
 
-    def _kick_members(self, place: Any, joint: Array, gradient: Any, time: Array) -> Array:
-        force = self._masked(self.generators.force(self.anchors, self.leave(place), gradient))
-        return joint + time * self._masked(self.table.times("transpose", self.slot, force))
+    def _alone(self, index: int, change: Callable[[], Tree], unchanged: Tree) -> Tree:
+        """What a block's own metric does, if it is not a member."""
+        if self.own.blocks[index].is_elementwise:
+            return select(self.is_member[index], unchanged, change())
+        return only_if(~self.is_member[index], change, unchanged)
 
     def kick(self, place: Any, momentum: Tree, gradient: Any, time: Array) -> Tree:
         joint, own = momentum
-        members = functools.partial(self._kick_members, place, joint, gradient, time)
+
+        def kick_members() -> Array:
+            force = self._masked(self.generators.force(self.anchors, self.leave(place), gradient))
+            return joint + time * self._masked(self.table.times("transpose", self.slot, force))
+
         own = tuple(
-            _if(
-                ~self.is_member[i],
-                functools.partial(block.kick, place[i], own[i], gradient[i], time),
-                own[i],
+            self._alone(
+                i, functools.partial(block.kick, place[i], own[i], gradient[i], time), own[i]
             )
             for i, block in enumerate(self.own.blocks)
         )
-        return _if(self.is_member.any(), members, joint), own
+        return only_if(self.is_member.any(), kick_members, joint), own
 
-    def kick_and_drift(
-        self, place: Any, momentum: Tree, gradient: Any, kick: Array, drift: Array
-    ) -> Drift:
-        def move_members() -> Drift:
-            joint = self._kick_members(place, momentum[0], gradient, kick)
-            w = drift * self.table.times("apply", self.slot, joint)
+    def drift(self, place: Any, momentum: Tree, time: Array) -> Drift:
+        joint, own = momentum
+
+        def move_members() -> tuple[Any, Any]:
+            w = time * self.table.times("apply", self.slot, joint)
             points, flags = self.generators.move(self.anchors, self.leave(place), w)
             places, succeeded = list(place), jnp.array(True)
             for i, is_sound in flags.items():
                 moved = self.own.blocks[i].relocate(place[i], points[i])
                 places[i] = select(self.is_member[i], moved, place[i])
                 succeeded &= is_sound | ~self.is_member[i]
-            return Drift(tuple(places), joint, succeeded)
+            return tuple(places), succeeded
 
-        joint = _if(self.is_member.any(), move_members, Drift(place, momentum[0], jnp.array(True)))
+        place, succeeded = only_if(self.is_member.any(), move_members, (place, jnp.array(True)))
 
         def move_alone(i: int) -> Drift:
-            given = (joint.place[i], momentum[1][i], gradient[i], kick, drift)
-            moved = self.own.blocks[i].kick_and_drift(*given)
+            moved = self.own.blocks[i].drift(place[i], own[i], time)
             return moved._replace(succeeded=jnp.asarray(moved.succeeded))
 
         each = [
-            _if(~self.is_member[i], functools.partial(move_alone, i), Drift(*at, jnp.array(True)))
-            for i, at in enumerate(zip(joint.place, momentum[1], strict=True))
+            self._alone(i, functools.partial(move_alone, i), Drift(*at, jnp.array(True)))
+            for i, at in enumerate(zip(place, own, strict=True))
         ]
-        places, own, flags = zip(*each, strict=True)
-        succeeded = functools.reduce(operator.and_, flags, joint.succeeded)
-        return Drift(places, (joint.momentum, own), succeeded)
+        places, moved, flags = zip(*each, strict=True)
+        return Drift(places, (joint, moved), functools.reduce(operator.and_, flags, succeeded))
 
     def energy(self, place: Any, momentum: Tree) -> Array:
         own = enumerate(self.own._each("energy", place, momentum[1]))

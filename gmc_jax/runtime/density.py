@@ -72,6 +72,10 @@ class Code:
     def largest_array(self) -> int:
         return jaxprs.largest_array(self.gradient)
 
+    @functools.cached_property
+    def longest_sum(self) -> int:
+        return max(map(jaxprs.longest_sum, (self.gradient, self.recorder)))
+
 
 class Density(NamedTuple):
     code: Code

@@ -45,6 +45,12 @@ def largest_array(jaxpr: Any) -> int:
     return max((_size(v) for e in equations(jaxpr) for v in e.outvars), default=1)
 
 
+def longest_sum(jaxpr: Any) -> int:
+    """The most terms that it adds into one number, outside matrix products."""
+    sums = (e for e in equations(jaxpr) if e.primitive.name.startswith("reduce"))
+    return max((_size(e.invars[0]) // max(_size(e.outvars[0]), 1) for e in sums), default=1)
+
+
 def work(jaxpr: Any) -> float:
     """A rough count of the arithmetic, about one unit for each addition."""
     return sum(map(_work, jaxpr.eqns))

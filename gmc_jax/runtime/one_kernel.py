@@ -16,17 +16,13 @@ _PLAIN_OPERATIONS = frozenset(
     abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos custom_jvp_call digamma div dot_general dynamic_slice
     dynamic_update_slice empty2 eq erf_inv exp expm1 floor gather ge gt integer_pow iota is_finite
-    jit le lgamma log log1p logistic lt max min mul name ne neg not or pad pow random_bits
-    random_fold_in random_split random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum
-    rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical
-    sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while
+    jit le lgamma log log1p logistic lt max min mul name ne neg not optimization_barrier or pad pow
+    random_bits random_fold_in random_split random_wrap reduce_and reduce_max reduce_min reduce_or
+    reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
+    transpose unstack while xor
     """.split()  # noqa: SIM905
 )
-# One kernel can neither call the matrix library nor share its work among threads.
-OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
 
 
 def _is_plain(jaxpr: Any) -> bool:

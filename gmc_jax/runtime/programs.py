@@ -1,9 +1,11 @@
 """Compiling programs, and finding them again. The options apply to those alone."""
 
+import contextlib
 import functools
+import gc
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
 from typing import Any
 
@@ -11,22 +13,11 @@ import jax
 import numpy as np
 
 from gmc_jax._trees import Tree, is_traced
-from gmc_jax._xla import SAFE, cached_however_quick, is_tracing, known
+from gmc_jax._xla import cached_however_quick, is_tracing, known
 from gmc_jax.runtime import jaxprs, one_kernel, thread_pool, workers
+from gmc_jax.runtime.effort import LEAST, TINY_LOOP, Effort
 from gmc_jax.runtime.fingerprint import Fingerprint
 
-# How much a program's speed is worth, beside the time to compile it.
-ONCE, SMALL_ARRAYS, TINY_LOOP, LARGE_ARRAYS = range(4)
-# XLA's newer code generator takes twice as long, and pays only on large arrays.
-_OLD_GENERATOR: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-# LLVM's higher levels take half as long again, and make these loops no faster.
-_LIGHT = _OLD_GENERATOR | {"xla_backend_optimization_level": 1}
-_OPTIONS = {
-    ONCE: _OLD_GENERATOR | {"xla_backend_optimization_level": 0},
-    SMALL_ARRAYS: _LIGHT,
-    TINY_LOOP: _LIGHT,
-    LARGE_ARRAYS: {},
-}
 # Each program holds memory maps, of which a process may have only so many.
 _SHELF_SIZE = 48
 
@@ -72,7 +63,7 @@ class Program:
     """
 
     def __init__(
-        self, function: Callable[..., Tree], *examples: Tree, key: Hashable, effort: int = ONCE
+        self, function: Callable[..., Tree], *examples: Tree, key: Hashable, effort: Effort = LEAST
     ) -> None:
         leaves, structure = jax.tree.flatten(examples)
         inputs, self._constants = list(map(_blank, leaves)), []
@@ -127,17 +118,27 @@ class NeedsTrace(Exception):
     """The function closes over a traced value, so it can only be part of that trace."""
 
 
-def start_compiling(function: Callable[..., Any], *arguments: Any, effort: int) -> Future[Any]:
-    is_cpu = home_device().platform == "cpu"
-    wanted, joined = _OPTIONS[effort] if is_cpu else {}, None
-    if wanted and effort == TINY_LOOP:
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes so many lasting objects that Python would scan its whole heap, to no gain."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_without_collection()
+def start_compiling(function: Callable[..., Any], *arguments: Any, effort: Effort) -> Future[Any]:
+    is_cpu, joined = home_device().platform == "cpu", None
+    if is_cpu and effort.level == TINY_LOOP:
         # Under jit it is traced only once, for the look and for the program.
         function = jax.jit(function)
-        if joined := one_kernel.as_one_kernel(function, *arguments):
-            function, wanted = joined, wanted | one_kernel.OPTIONS
-    # Each part of a split program repeats the compiler's set-up, so there is one for each core.
-    parts = {"xla_cpu_parallel_codegen_split_count": workers.num_cores()}
-    options = known(SAFE | parts | wanted) if is_cpu else {}
+        joined = one_kernel.as_one_kernel(function, *arguments)
+        function = joined or function
+    options = known(effort.options(is_one_kernel=bool(joined))) if is_cpu else {}
     traced = jax.jit(function, compiler_options=options).trace(*arguments)
     lowered, may_wait = traced.lower(), is_cpu and thread_pool.may_wait(traced.jaxpr)
 

@@ -20,6 +20,7 @@ from gmc_jax.manifolds.layout import Coordinates, Layout
 from gmc_jax.manifolds.points import read_starts
 from gmc_jax.runtime import programs
 from gmc_jax.runtime.density import trace_density
+from gmc_jax.runtime.effort import SMALL_ARRAYS, Effort
 from gmc_jax.sampling.tracing import needs_trace
 
 # L-BFGS has converged when this many steps in a row gain nothing.
@@ -137,7 +138,7 @@ def optimize(
     inputs = jax.device_put((data, rng_key, given), programs.home_device())
     is_known = layout.is_built_in and optimizer is None
     key = ("optimize", code.key, search, num_steps) if is_known else None
-    optimum = programs.Program(climb_all, *inputs, key=key, effort=programs.SMALL_ARRAYS)(*inputs)
+    optimum = programs.Program(climb_all, *inputs, key=key, effort=Effort(SMALL_ARRAYS))(*inputs)
     if not np.isfinite(optimum.logdensity):
         raise ValueError(
             f"The highest log density found is {optimum.logdensity}: it is unbounded, or finite "

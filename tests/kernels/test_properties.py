@@ -233,6 +233,7 @@ def test_a_step_takes_one_gradient_and_forms_no_large_matrix(manifold, kind):
     text = str(jax.make_jaxpr(kernel.step)(KEY, state))
     # Once in the loop, and once in case the position was replaced.
     assert len(calls) == 2
-    assert "length=7" in text
+    # Seven steps, and the kick that ends the last.
+    assert "length=8" in text
     assert "2000,2000" not in text
     assert "6000,6000" not in text
