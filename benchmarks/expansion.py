@@ -44,7 +44,8 @@ class Expansion:
         blanks = [jnp.zeros(space.shape) for space in self.spaces]
         self.anchors = blanks if case.start is None else jax.tree.leaves(case.start)
         shapes = jax.eval_shape(lambda: self._each(_unconstrain, blanks))
-        self.unravel = ravel_pytree([jnp.zeros(x.shape) for x in shapes])[1]
+        zeros, self.unravel = ravel_pytree([jnp.zeros(x.shape) for x in shapes])
+        self.size = len(zeros)
 
     def _each(self, function, arrays):
         def one(space, array, anchor):

@@ -15,6 +15,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 
 AXES = {"chain_axis": 0, "draw_axis": 1}
+MORE_OPTIONS = {}
 
 
 class Size(NamedTuple):
@@ -27,6 +28,7 @@ class Run(NamedTuple):
     draws: Any  # (chain, draw, ...)
     seconds: float  # warm-up and sampling, compiled
     gradients: float  # while sampling
+    least_seconds: float | None = None  # if its own code took no time
 
 
 def timed(function, *arguments, **options):
@@ -36,11 +38,13 @@ def timed(function, *arguments, **options):
 
 
 def compiled(function, *arguments):
-    """With the option that our programs have, which also makes a costly density faster."""
+    """With our option for sums, which makes a costly density faster, and any in `MORE_OPTIONS`."""
     # Not at the top, since a baseline release may take the place of the package.
     from gmc_jax._xla import SAFE, known
 
-    return jax.jit(function, compiler_options=known(SAFE)).lower(*arguments).compile()
+    return (
+        jax.jit(function, compiler_options=known(SAFE | MORE_OPTIONS)).lower(*arguments).compile()
+    )
 
 
 def _columns(values):

@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import importlib
 import json
 import multiprocessing
 import os
@@ -12,9 +13,18 @@ import jax
 import numpy as np
 
 from benchmarks import outsiders, report
-from benchmarks.cases import CASES, available
-from benchmarks.measure import Size, machine, means_and_errors, smallest_ess, use_cores
+from benchmarks.cases import CASES, available, starts
+from benchmarks.expansion import Expansion
+from benchmarks.measure import (
+    MORE_OPTIONS,
+    Size,
+    machine,
+    means_and_errors,
+    smallest_ess,
+    use_cores,
+)
 from benchmarks.samplers import SAMPLERS
+from gmc_jax.runtime.effort import SMALL_ARRAYS, Effort
 
 DENSE, CHEES = "BlackJAX NUTS, dense", "BlackJAX ChEES"
 PEERS = [
@@ -67,9 +77,21 @@ def entrants(name, options):
     return chosen
 
 
+def prepare(case, label, size, options):
+    """No sampler's clock runs while its package is imported or its starts are made."""
+    if label in PEERS:
+        importlib.import_module(label.split()[0].lower())
+    if options.light_peers:
+        MORE_OPTIONS.update(Effort(SMALL_ARRAYS, plain_sums=True).options(is_one_kernel=False))
+    jax.block_until_ready((jax.random.key(0), starts(case, 0, size.chains)))
+    if label != report.OURS:
+        Expansion(case)
+
+
 def compete(pipe, name, label, seeds, options):
     jax.config.update("jax_enable_x64", True)
     case, (build, size) = CASES[name](options.data), entrants(name, options)[label]
+    prepare(case, label, size, options)
     began = time.perf_counter()
     run = build(case, size)
     compilation = time.perf_counter() - began
@@ -135,6 +157,9 @@ def main():
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     parser.add_argument(
         "--outsiders", action="store_true", help="add Mici and the original algorithm"
+    )
+    parser.add_argument(
+        "--light-peers", action="store_true", help="compile the peers with our quicker options"
     )
     parser.add_argument("--merge", nargs="+", type=Path, help="only report on these .json files")
     parser.add_argument("--limit", type=int, default=600, help="seconds for one run")

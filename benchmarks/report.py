@@ -7,12 +7,15 @@ import numpy as np
 from benchmarks.measure import figure, table
 
 OURS, BASELINE = "gmc_jax", "original algorithm"
-# It is charged only for its gradients, so its time is not one that a user would see.
-IDEALISED = "nutpie"
 _ERRORS, _FEWEST_EFFECTIVE = 5, 20
 CLOCKS = {
     "first call": lambda s: s["seconds"] + s["compilation"],
     "compiled": lambda s: s["seconds"],
+}
+# A sampler that calls back into Python is charged only for its gradients: no user sees this time.
+IDEAL_CLOCKS = {
+    "first call": lambda s: (s.get("least_seconds") or s["seconds"]) + s["compilation"],
+    "compiled": lambda s: s.get("least_seconds") or s["seconds"],
 }
 
 
@@ -61,16 +64,16 @@ def write(scores, heading, output):
         dict.fromkeys((s["case"], s["sampler"]) for s in scores),
         key=lambda pair: cases.index(pair[0]),
     )
-    columns = list(itertools.product(CLOCKS, (False, True)))
+    columns = [(clock, is_ideal) for is_ideal in (False, True) for clock in CLOCKS]
     rows, ratios = [[case] for case in cases], np.full((len(cases), len(columns)), np.nan)
-    for (i, case), (j, (clock, has_all)) in itertools.product(enumerate(cases), enumerate(columns)):
-        left_out = (OURS, BASELINE) if has_all else (OURS, BASELINE, IDEALISED)
-        peers = [label for name, label in pairs if name == case and label not in left_out]
-        theirs = max((speed(scores, case, label, CLOCKS[clock]) for label in peers), default=0)
-        ratios[i, j] = speed(scores, case, OURS, CLOCKS[clock]) / theirs if theirs else np.nan
+    for (i, case), (j, (clock, ideal)) in itertools.product(enumerate(cases), enumerate(columns)):
+        cost = (IDEAL_CLOCKS if ideal else CLOCKS)[clock]
+        peers = [label for name, label in pairs if name == case and label not in (OURS, BASELINE)]
+        theirs = max((speed(scores, case, label, cost) for label in peers), default=0)
+        ratios[i, j] = speed(scores, case, OURS, cost) / theirs if theirs else np.nan
         rows[i].append(figure(ratios[i, j]))
     rows.append(["geometric mean", *map(figure, np.exp(np.nanmean(np.log(ratios), 0)))])
-    titles = [clock + f", with {IDEALISED}" * has_all for clock, has_all in columns]
+    titles = [clock + ", ideal nutpie" * is_ideal for clock, is_ideal in columns]
     header = ["case", "sampler", "runs that count", *(f"ESS/s, {clock}" for clock in CLOCKS)]
     header += ["ESS per 1,000 gradients", "ESS of squares, ratio"]
     parts = [

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import time
 import warnings
 
 import jax
@@ -43,7 +44,7 @@ def _scan(step, state, key, count):
 
 def _chain_by_chain(case, size, expansion, warm_up, draw):
     """On a CPU this beats a vmapped NUTS, which waits for its longest tree at every draw."""
-    key, first = jax.random.key(0), expansion.vectors(starts(case, 0, size.chains))
+    key, first = jax.random.key(0), np.zeros((size.chains, expansion.size))
     if is_vmapped := jax.default_backend() != "cpu":
         key, warm_up, draw = jax.random.split(key, size.chains), jax.vmap(warm_up), jax.vmap(draw)
     example = (key, first if is_vmapped else first[0])
@@ -148,7 +149,7 @@ def blackjax_chees(case, size):
         states = tuned[0]._replace(random_generator_arg=tuned[0].random_generator_arg[0])
         return _scan(step, states, key, size.draws)[1]
 
-    example = (jax.random.key(0), expansion.vectors(starts(case, 0, size.chains)))
+    example = (jax.random.key(0), np.zeros((size.chains, expansion.size)))
     drawing = compiled(draw, example[0], jax.eval_shape(warm_up, *example))
     warming = compiled(warm_up, *example)
 
@@ -163,12 +164,12 @@ def blackjax_chees(case, size):
 
 
 def nutpie_low_rank(case, size):
-    """It calls back into Python, so it is charged only its gradients' time in a compiled loop."""
+    """It calls back into Python. Its least time is that of its gradients in a compiled loop."""
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
     expansion = Expansion(case)
-    first = expansion.vectors(starts(case, 0, size.chains))[0]
+    first = np.zeros(expansion.size)
     evaluate = jax.value_and_grad(expansion.logdensity)
     program, count = compiled(evaluate, first), 300
 
@@ -193,17 +194,18 @@ def nutpie_low_rank(case, size):
             make_initial_point_fn=lambda seed: vectors[seed % size.chains].copy(),
         )
         options = {"chains": size.chains, "cores": 1, "seed": seed + 1, "progress_bar": False}
-        trace = nutpie.sample(
-            model, draws=size.draws, tune=size.warmup, low_rank_modified_mass_matrix=True, **options
-        )
+        options |= {"draws": size.draws, "tune": size.warmup, "low_rank_modified_mass_matrix": True}
+        began = time.perf_counter()
+        trace = nutpie.sample(model, **options)
+        seconds = time.perf_counter() - began
 
         # Each gradient depends on the last, so that none is optimised away.
         loop = compiled(
             lambda x: jax.lax.fori_loop(0, count, lambda _, x: x + 1e-30 * evaluate(x)[1], x), first
         )
-        seconds = min(timed(loop, first)[1] for _ in range(3)) / count * next(calls)
+        least = min(timed(loop, vectors[0])[1] for _ in range(3)) / count * next(calls)
         draws = expansion.positions(trace.posterior["x"].values)
-        return Run(draws, seconds, float(trace.sample_stats["n_steps"].sum()))
+        return Run(draws, seconds, float(trace.sample_stats["n_steps"].sum()), least)
 
     return run
 
