@@ -69,7 +69,21 @@ def end_window(
         tuner.shared.modes,
         step.divergences.sum(),
     )
-    return _set_pace(recipe, plan, window, change > step_size.UPHEAVAL), row
+    new = _set_pace(recipe, plan, window, change > step_size.UPHEAVAL)
+    # Flips would look like a slow direction.
+    if recipe.learns and recipe.kernel == "hmc" and recipe.layout.flat and not recipe.flips:
+        # What a matrix leaves slow is not straight, and longer trajectories do not help it.
+        is_due = (window.phase == SETTLE) & (tuner.shared.modes[-1] == SIMPLE)
+        new = when(is_due, lambda: _stretch(new, tuner, window, evidence), new)
+    return new, row
+
+
+def _stretch(new: Tuner, old: Tuner, window: Window, evidence: Evidence) -> Tuner:
+    """Only ordinary parameters have a say: a frame may drift along a symmetry for ever."""
+    angle = length.slowest_angle(evidence.of_witnesses().draws.coordinates[-1])
+    exits = old.step.exits.mean() / window.size
+    longest = length.stretched(new.shared.length, old.shared.length, angle, exits)
+    return new._replace(shared=new.shared._replace(length=longest))
 
 
 def _rescale(plan: _Plan, window: Window, evidence: Evidence) -> tuple[_Plan, Any]:

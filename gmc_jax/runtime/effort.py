@@ -37,7 +37,7 @@ class Effort(NamedTuple):
             # It can neither call the matrix library nor share its work among threads.
             options["xla_cpu_experimental_ynn_fusion_type"] = ""
             skipped.append("cpu-parallel-task-assigner")
-        return options | {"xla_disable_hlo_passes": ",".join(skipped)}
+        return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
 
 
 LEAST = Effort()

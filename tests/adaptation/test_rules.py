@@ -166,3 +166,23 @@ def test_rungs_move_towards_the_pair_that_rejects():
     moved = ladder.equalise(betas, np.array([0.9, 0.1, 0.1]))
     assert moved[[0, -1]].tolist() == [1, 0]
     assert (moved[1:3] > betas[1:3]).all()
+
+
+@pytest.mark.parametrize("angle", [0.5, 1.0, 2.0])
+def test_the_slowest_angle_is_found_among_fast_entries_and_rejections(angle):
+    rng, angles = np.random.default_rng(0), np.array([2.2, angle, 2.5])
+    draws = [rng.normal(size=(32, 3))]
+    for _ in range(2000):
+        moved = np.cos(angles) * draws[-1] + np.sin(angles) * rng.normal(size=(32, 3))
+        draws.append(np.where(rng.random((32, 1)) < 0.7, moved, draws[-1]))
+    # An entry that never moves says nothing.
+    draws = np.concatenate([np.array(draws) * [1, 1e-3, 50], np.ones((2001, 32, 1))], -1)
+    with np.errstate(invalid="ignore"):
+        assert length.slowest_angle(draws) == pytest.approx(angle, abs=0.04)
+
+
+def test_a_length_is_stretched_only_so_far_and_never_towards_a_wall():
+    assert length.stretched(6.0, 6.0, np.pi / 2.4, 0.0) == pytest.approx(7.2)
+    assert length.stretched(6.0, 6.0, 0.1, 0.0) == 9
+    assert length.stretched(6.0, 20.0, 2.0, 0.0) == 6
+    assert length.stretched(6.0, 6.0, 0.1, 0.25) == 6
