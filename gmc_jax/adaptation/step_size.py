@@ -27,6 +27,8 @@ _NOISE = 3.0
 UPHEAVAL = math.log(3)
 # More divergences than this warn of a cliff that the acceptance rate does not show.
 _TOLERATED_DIVERGENCES, _CAUTION = 1e-3, math.log(0.8)
+# A short window may miss them, but not their forerunners: energy errors that no stable step makes.
+_UNSTABLE_ERROR, _TOLERATED_INSTABILITIES = 10.0, 1e-2
 # Under a fitted metric the three-stage scheme accepts nearly all up to this step, and soon after
 # nearly nothing. That is so at the usual acceptance rate.
 _LARGEST_STAGE, _USUAL_RATE = 0.95, 0.8
@@ -40,6 +42,7 @@ class StepSize(NamedTuple):
     last_error: Array
     log_sum: Array
     divergences: Array
+    instabilities: Array
     exits: Array
     gradients: Array
 
@@ -50,7 +53,7 @@ def start(
     xp = namespace(log_size, log_ceiling, reversals, held)
     zero = xp.zeros_like(log_size)
     first = (xp.minimum(log_size, log_ceiling), log_ceiling, held, reversals)
-    return StepSize._make([(zero + x).astype(zero.dtype) for x in first] + [zero] * 5)
+    return StepSize._make([(zero + x).astype(zero.dtype) for x in first] + [zero] * 6)
 
 
 def update(step: StepSize, info: Info, target_rate: float) -> StepSize:
@@ -62,12 +65,14 @@ def update(step: StepSize, info: Info, target_rate: float) -> StepSize:
     reversals = step.reversals + (error * step.last_error < 0)
     log_size = step.log_size + _GAIN * (1 + reversals) ** -_DECAY * error
     log_size = jnp.clip(log_size, -LOG_LIMIT, step.log_ceiling)
+    is_unstable = (info.energy_error > _UNSTABLE_ERROR) & ~info.is_outside & ~info.is_failed
     return step._replace(
         log_size=log_size,
         reversals=reversals,
         last_error=error,
         log_sum=step.log_sum + log_size,
         divergences=step.divergences + info.is_divergent,
+        instabilities=step.instabilities + is_unstable,
         exits=step.exits + info.is_outside,
         gradients=step.gradients + info.num_integration_steps,
     )
@@ -96,7 +101,8 @@ def after_rescaling(log_sizes: Any, log_growth: Any, log_change: Any) -> Any:
 
 
 def diverges(step: StepSize, count: Any) -> Any:
-    return step.divergences.mean() > _TOLERATED_DIVERGENCES * count
+    is_near_cliff = step.instabilities.mean() > _TOLERATED_INSTABILITIES * count
+    return is_near_cliff | (step.divergences.mean() > _TOLERATED_DIVERGENCES * count)
 
 
 def cautious_ceiling(step: StepSize, log_sizes: Any, has_diverged: Any) -> Any:

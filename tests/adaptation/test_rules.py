@@ -38,7 +38,7 @@ def test_the_step_size_settles_at_its_acceptance_rate():
     step = step_size.start(np.array(-8.0))
     for _ in range(200):
         rate = np.exp(-np.exp(2 * step.log_size))
-        step = step_size.update(step, Info(rate, *[False] * 4, 0, 0, 1, 0), 0.8)
+        step = step_size.update(step, Info(rate, *[np.False_] * 4, 0, 0, 1, 0), 0.8)
     assert rate == pytest.approx(0.8, abs=0.01)
 
 
@@ -67,6 +67,17 @@ def test_divergences_lower_the_ceiling_and_it_stays_down():
     np.testing.assert_array_equal(
         step_size.cautious_ceiling(held, step.log_size, np.False_), lowered
     )
+
+
+@pytest.mark.parametrize(
+    ("error", "is_outside", "is_cliff"),
+    [(30.0, False, True), (3.0, False, False), (1e9, True, False)],
+)
+def test_large_energy_errors_warn_of_a_cliff_before_any_divergence(error, is_outside, is_cliff):
+    info = Info(0.0, *[np.False_] * 3, np.bool_(is_outside), 0, error, 1, 0)
+    step = step_size.update(step_size.start(np.array(0.0)), info, 0.8)
+    assert step_size.diverges(step, 50) == is_cliff
+    assert not step_size.diverges(step, 200)
 
 
 def test_the_slowest_direction_is_found_off_the_axes():

@@ -200,7 +200,10 @@ def test_a_low_rank_metric_is_exact_and_finds_the_wide_directions(metric, n):
         outside = jnp.sum((x - basis @ along) ** 2)
         return -5e5 * outside - penalties @ along[1:] ** 2
 
-    result = gmc.sample(KEY, logdensity, gmc.Sphere(n), metric=metric, record=lambda x: x @ basis)
+    # A joint metric of this size has no climb, and is anchored wherever the chains are.
+    start = basis[:, 0] if metric == "joint" else None
+    options = {"metric": metric, "initial_position": start, "record": lambda x: x @ basis}
+    result = gmc.sample(KEY, logdensity, gmc.Sphere(n), **options)
     assert result.stats["n_steps"].mean() < 20
     along = np.asarray(result.draws)
     own, other = along[..., :1] ** 2, along[..., 1:] ** 2
