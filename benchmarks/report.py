@@ -70,7 +70,9 @@ def write(scores, heading, output):
         cost = (IDEAL_CLOCKS if ideal else CLOCKS)[clock]
         peers = [label for name, label in pairs if name == case and label not in (OURS, BASELINE)]
         theirs = max((speed(scores, case, label, cost) for label in peers), default=0)
-        ratios[i, j] = speed(scores, case, OURS, cost) / theirs if theirs else np.nan
+        has_ideal = any(s.get("least_seconds") for s in scores if s["case"] == case)
+        if theirs and (has_ideal or not ideal):
+            ratios[i, j] = speed(scores, case, OURS, cost) / theirs
         rows[i].append(figure(ratios[i, j]))
     rows.append(["geometric mean", *map(figure, np.exp(np.nanmean(np.log(ratios), 0)))])
     titles = [clock + ", ideal nutpie" * is_ideal for clock, is_ideal in columns]
