@@ -48,15 +48,15 @@ def test_rows_and_triangles_mean_the_same_as_matrices():
 
 
 @pytest.mark.slow
-def test_a_long_path_has_independent_edges_and_is_sampled_well(float32):
+@pytest.mark.parametrize("seed", range(6))
+def test_a_long_path_has_independent_edges_and_is_sampled_well(float32, seed):
     count, weights = 40, np.diag([400, 400, 2500.0])
     edges = np.c_[np.arange(count), np.arange(count) + 1]
     model = pose_graph(edges, np.tile([1.0, 0, 0], (count, 1)), weights)
-    for seed in range(6):
-        result, heard = listen(gmc.sample, jax.random.key(seed), *model[:2], args=model.args)
-        # The far end swings on a long lever, so a rare step is unstable. Warm-up allows 1 in 1,000.
-        assert set(heard) <= {"divergence"}
-        assert result.stats["diverging"].mean() < 1e-3
+    result, heard = listen(gmc.sample, jax.random.key(seed), *model[:2], args=model.args)
+    # The far end swings on a long lever, so a rare step is unstable. Warm-up allows 1 in 1,000.
+    assert set(heard) <= {"divergence"}
+    assert result.stats["diverging"].mean() < 1e-3
     path = np.asarray(result.draws["poses"], float)
     errors = np.linalg.inv(path[:, :, :-1]) @ path[:, :, 1:] - join_pose(np.eye(2), np.eye(2)[0])
     # Each turn is von Mises, for which E κ sin²θ = E cos θ.
