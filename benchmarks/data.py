@@ -1,5 +1,6 @@
 """The public data sets, which are not shipped. docs/benchmarks.md says where each comes from."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +10,22 @@ class MissingData(Exception):
     pass
 
 
-def read_csv(folder, name):
+def _find(folder, name):
     path = Path(folder or ".") / name
     if not path.is_file():
         raise MissingData(
             f"{name} is missing. docs/benchmarks.md says where to get it; pass its folder as "
             "--data."
         )
-    return np.loadtxt(path, delimiter=",", skiprows=1, encoding="utf-8-sig")
+    return path
+
+
+def read_csv(folder, name):
+    return np.loadtxt(_find(folder, name), delimiter=",", skiprows=1, encoding="utf-8-sig")
+
+
+def read_json(folder, name):
+    return json.loads(_find(folder, name).read_text("utf-8-sig"))
 
 
 def read_or_exit(folder, name):

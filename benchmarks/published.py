@@ -14,10 +14,7 @@ from scipy.spatial.transform import Rotation
 
 import gmc_jax as gmc
 from benchmarks.data import read_csv
-
-
-def _columns(*arrays):
-    return np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays], -1)
+from benchmarks.problem import columns
 
 
 def _spaces(start, **curved):
@@ -57,7 +54,7 @@ def pose_graph(file, shift_sd, turn_sd, folder):
     def watch(draws):
         some = draws["turns"][:, :, 3::13]
         away = start["turns"][3::13].mT @ some
-        return _columns(draws["places"][:, :, 3::13], (away - away.mT)[..., [0, 0, 1], [1, 2, 2]])
+        return columns(draws["places"][:, :, 3::13], (away - away.mT)[..., [0, 0, 1], [1, 2, 2]])
 
     return (
         logdensity,
@@ -114,7 +111,7 @@ def camera(folder):
 
     def watch(draws):
         rest = (x for name, x in draws.items() if name != "turns")
-        return _columns(draws["turns"][..., [0, 0, 1], [1, 2, 2]], *rest)
+        return columns(draws["turns"][..., [0, 0, 1], [1, 2, 2]], *rest)
 
     return logdensity, _spaces(start, turns=gmc.Power(gmc.SpecialOrthogonal(3), 5)), start, watch
 
@@ -158,7 +155,7 @@ def weather(folder):
     def watch(draws):
         scaled = draws["stations"][:, :, ::8] * np.exp(draws["log_weights"])[:, :, None]
         numbers = (draws[name] for name in ("memory", "log_variance", "log_width"))
-        return _columns(
+        return columns(
             scaled @ draws["curves"][:, :, ::15].mT, np.sort(draws["log_weights"]), *numbers
         )
 
@@ -194,7 +191,7 @@ def diabetes(folder):
 
     def watch(draws):
         curve = draws["heights"] @ np.asarray(basis(np.linspace(-3, 3, 13))).T
-        return _columns(draws["direction"], curve, draws["log_variances"])
+        return columns(draws["direction"], curve, draws["log_variances"])
 
     return logdensity, _spaces(start, direction=gmc.Sphere(10)), start, watch
 
@@ -220,7 +217,7 @@ def mcmurdo(folder):
     manifold = _spaces(start, sites=gmc.Power(gmc.Sphere(3), len(sites)), mean=gmc.Sphere(3))
 
     def watch(draws):
-        return _columns(draws["mean"], draws["log_kappas"], draws["sites"][:, :, ::7])
+        return columns(draws["mean"], draws["log_kappas"], draws["sites"][:, :, ::7])
 
     return logdensity, manifold, start, watch
 
