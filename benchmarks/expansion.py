@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 import gmc_jax as gmc
-from gmc_jax._linalg import inverse_sqrt
+from gmc_jax.common.linalg import inverse_sqrt
 from gmc_jax.manifolds.power import map_leading, unwrap
 
 

@@ -40,7 +40,7 @@ def timed(function, *arguments, **options):
 def compiled(function, *arguments):
     """With our option for sums, which makes a costly density faster, and any in `MORE_OPTIONS`."""
     # Not at the top, since a baseline release may take the place of the package.
-    from gmc_jax._xla import SAFE, known
+    from gmc_jax.common.xla import SAFE, known
 
     return (
         jax.jit(function, compiler_options=known(SAFE | MORE_OPTIONS)).lower(*arguments).compile()

@@ -235,7 +235,9 @@ def _problem(name, file, build, folder):
         return Problem(logdensity, manifold, lambda draws: columns(*draws.values()))
     # A quantity that only the reference has is left out, unless the model derives it.
     zeros = {site: np.zeros(space.shape) for site, space in manifold.items()}
-    sites = [site for site in moments if site in manifold or (derived and site in derived[0](zeros))]
+    sites = [
+        site for site in moments if site in manifold or (derived and site in derived[0](zeros))
+    ]
 
     def watch(draws):
         values = draws | (derived[0](draws) if derived else {})

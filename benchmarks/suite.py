@@ -145,7 +145,9 @@ def main():
         return name, [in_new_process("benchmarks.suite", *call) for call in calls]
 
     with ThreadPoolExecutor(options.jobs) as pool:
-        for name, parts in pool.map(run, options.models or [x for x in PROBLEMS if x not in left_out]):
+        for name, parts in pool.map(
+            run, options.models or [x for x in PROBLEMS if x not in left_out]
+        ):
             if isinstance(parts[0], str):
                 print(f"Skipping {name}: {parts[0]}")
                 continue

@@ -1,7 +1,7 @@
 """Geodesic Monte Carlo in JAX: write a log density, name the manifold, and get draws."""
 
 from gmc_jax import distributions, models, paper
-from gmc_jax._warnings import SamplingWarning
+from gmc_jax.common.doubts import SamplingWarning
 from gmc_jax.kernels.api import hmc, holbrook, langevin, nuts, open_kernel
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.bounded import Interval, Ordered

@@ -9,7 +9,7 @@ import numpy as np
 
 import gmc_jax as gmc
 from gmc_jax import plots
-from gmc_jax._checks import import_extra
+from gmc_jax.common.checks import import_extra
 
 __all__: list[str] = []
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gmc_jax._elementary import log, standard_normal
+from gmc_jax.common.elementary import log, standard_normal
 from tests.support import KEY
 
 pytestmark = pytest.mark.quick

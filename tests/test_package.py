@@ -9,7 +9,7 @@ import gmc_jax as gmc
 from tests.support import KEY, ROOT, run_python
 
 LAYERS = """
-_trees _warnings _checks _xla _anywhere _linalg _elementary manifolds distributions metrics paper
+common manifolds distributions metrics paper
 kernels adaptation diagnostics runtime engine results sampling models numpyro plots __init__ demo
 """.split()  # noqa: SIM905
 

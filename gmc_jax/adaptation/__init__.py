@@ -1,1 +1,1 @@
-"""Internal: `gmc_jax` exports the public names."""
+"""Warm-up: its rules as pure functions, and the order in which they are applied."""

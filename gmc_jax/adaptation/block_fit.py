@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 
-from gmc_jax._anywhere import choose, finite_rows, like, namespace
-from gmc_jax._linalg import cholesky, invert, matmul
 from gmc_jax.adaptation.pooling import pool_columns, pool_scales
+from gmc_jax.common.anywhere import choose, finite_rows, like, namespace
+from gmc_jax.common.linalg import cholesky, invert, matmul
 from gmc_jax.metrics.catalogue import densify
 from gmc_jax.metrics.combinators import stacked_like, unstacked
 from gmc_jax.metrics.roots import FullRoot, LowRankRoot

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax._anywhere import namespace
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import DENSE, JOINT, SIMPLE
+from gmc_jax.common.anywhere import namespace
 
 # No metric needs many fewer gradients for a draw than this.
 FEW_GRADIENTS = 4.5

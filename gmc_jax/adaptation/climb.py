@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gmc_jax._anywhere import choose, copies, finite_rows, namespace, repeat_while
-from gmc_jax._linalg import eigh, matmul
-from gmc_jax._trees import take
+from gmc_jax.common.anywhere import choose, copies, finite_rows, namespace, repeat_while
+from gmc_jax.common.linalg import eigh, matmul
+from gmc_jax.common.trees import take
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.layout import Coordinates
 from gmc_jax.metrics.generators import Generators

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gmc_jax._anywhere import choose, copies, namespace, put, repeat_while, when
-from gmc_jax._trees import take
 from gmc_jax.adaptation.climb import Probe, climb
 from gmc_jax.adaptation.joint_fit import first_root
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import Tuner
+from gmc_jax.common.anywhere import choose, copies, namespace, put, repeat_while, when
+from gmc_jax.common.trees import take
 from gmc_jax.kernels.target import Point
 from gmc_jax.metrics.roots import PlainRoot
 

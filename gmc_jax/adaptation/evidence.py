@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 
-from gmc_jax._anywhere import each, namespace, when
-from gmc_jax._trees import take
 from gmc_jax.adaptation.joint_fit import refit_root
 from gmc_jax.adaptation.length import JOINT_TAIL_FACTOR, TAIL_FACTOR, typical_sigma
 from gmc_jax.adaptation.recipe import MOST_CLIMBERS, Recipe
 from gmc_jax.adaptation.state import Tuning
+from gmc_jax.common.anywhere import each, namespace, when
+from gmc_jax.common.trees import take
 from gmc_jax.kernels.target import Point
 from gmc_jax.metrics.motions import spread_per_column
 

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmc_jax._anywhere import choose, median, namespace
-from gmc_jax._linalg import cholesky, eigh, invert, matmul, matrix_function
 from gmc_jax.adaptation.recipe import JOINT_RANK
+from gmc_jax.common.anywhere import choose, median, namespace
+from gmc_jax.common.linalg import cholesky, eigh, invert, matmul, matrix_function
 from gmc_jax.metrics.roots import LowRankRoot, PlainRoot, diagonal_matrix, diagonal_root
 
 # The current root counts for this many draws for each dimension, and a few more.

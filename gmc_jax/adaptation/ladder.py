@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmc_jax._anywhere import choose, each, median, namespace
-from gmc_jax._trees import take
 from gmc_jax.adaptation.climb import Probe
 from gmc_jax.adaptation.evidence import Evidence
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.retune import end_window
 from gmc_jax.adaptation.state import Row, Shared, Tuner
 from gmc_jax.adaptation.timetable import REVIEW, Window
+from gmc_jax.common.anywhere import choose, each, median, namespace
+from gmc_jax.common.trees import take
 from gmc_jax.kernels.tempering import Ladder, Swaps
 from gmc_jax.manifolds.base import Compact
 from gmc_jax.manifolds.layout import Layout

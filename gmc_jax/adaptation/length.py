@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._anywhere import median, namespace
-from gmc_jax._linalg import matmul
+from gmc_jax.common.anywhere import median, namespace
+from gmc_jax.common.linalg import matmul
 
 # A trajectory lasts between these multiples of σ: a little over a quarter period, and spread so
 # that no faster direction can resonate. Longer ones would flatter means and hurt variances.

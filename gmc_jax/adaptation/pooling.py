@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._linalg import matmul
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.linalg import matmul
 
 # A chain's log scale is known to about this, over the root of the number of draws.
 _SCALE_NOISE = 2.0

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmc_jax._anywhere import choose, each, like, median, namespace, when
 from gmc_jax.adaptation import block_fit, choice, length, step_size
 from gmc_jax.adaptation.climb import Probe
 from gmc_jax.adaptation.clusters import start_clusters
@@ -17,6 +16,7 @@ from gmc_jax.adaptation.joint_fit import restrict
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import DENSE, JOINT, SIMPLE, Row, Tuner, root_table
 from gmc_jax.adaptation.timetable import LEARN, REVIEW, SCOUT, SETTLE, SURVEY, Window
+from gmc_jax.common.anywhere import choose, each, like, median, namespace, when
 from gmc_jax.metrics.catalogue import densify
 
 # Early draws see little of the target, so a variance may be guessed far above theirs.

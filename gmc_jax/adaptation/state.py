@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gmc_jax._anywhere import copies, namespace
-from gmc_jax._trees import take
 from gmc_jax.adaptation.recipe import JOINT_RANK, Recipe
 from gmc_jax.adaptation.step_size import StepSize
+from gmc_jax.common.anywhere import copies, namespace
+from gmc_jax.common.trees import take
 from gmc_jax.kernels.target import Point
 from gmc_jax.kernels.tempering import Ladder
 from gmc_jax.metrics.combinators import ProductMetric, SwitchMetric

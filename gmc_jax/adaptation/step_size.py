@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._anywhere import median, namespace
 from gmc_jax.adaptation.pooling import towards
+from gmc_jax.common.anywhere import median, namespace
 from gmc_jax.kernels.info import Info
 
 # Safe under any metric that is roughly right.

@@ -1,1 +1,1 @@
-"""Internal: `gmc_jax` exports the public names."""
+"""Summaries, alignment and the reasons not to trust a run, from its draws."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmc_jax._warnings import Doubt
+from gmc_jax.common.doubts import Doubt
 from gmc_jax.diagnostics.alignment import Parameters
 from gmc_jax.diagnostics.convergence import mixing
 from gmc_jax.diagnostics.mixing import ESS_FLOOR, r_hat_limit, worst_of

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmc_jax._trees import Tree, named_leaves, take
+from gmc_jax.common.trees import Tree, named_leaves, take
 from gmc_jax.manifolds.circle import Circle, wrap
 from gmc_jax.manifolds.grassmann import Grassmann
 from gmc_jax.manifolds.poses import Quaternion

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax._warnings import Doubt
+from gmc_jax.common.doubts import Doubt
 from gmc_jax.diagnostics.quantities import Parameter
 from gmc_jax.manifolds.bounded import Interval, Ordered, inner_bounds
 from gmc_jax.manifolds.chart import smallest_gap

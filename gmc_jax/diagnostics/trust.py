@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmc_jax._warnings import Doubt
+from gmc_jax.common.doubts import Doubt
 from gmc_jax.diagnostics.agreement import mixing_doubts
 from gmc_jax.diagnostics.alignment import Parameters
 from gmc_jax.diagnostics.convergence import FEWEST_DRAWS

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._linalg import inner, matmul
-from gmc_jax._trees import is_traced
+from gmc_jax.common.linalg import inner, matmul
+from gmc_jax.common.trees import is_traced
 from gmc_jax.distributions.base import (
     Sampleable,
     read_direction,

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._checks import as_float, check_key, check_shape
-from gmc_jax._trees import is_traced
-from gmc_jax._warnings import warn
-from gmc_jax._xla import safe_jit
+from gmc_jax.common.checks import as_float, check_key, check_shape
+from gmc_jax.common.doubts import warn
+from gmc_jax.common.trees import is_traced
+from gmc_jax.common.xla import safe_jit
 from gmc_jax.distributions import marks
 from gmc_jax.manifolds.points import NEAR
 from gmc_jax.manifolds.rotations import SpecialOrthogonal

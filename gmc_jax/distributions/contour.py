@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._linalg import inner, matmul
+from gmc_jax.common.linalg import inner, matmul
 
 # These reach the rounding of float64 at every concentration and dimension that is tested.
 _NODES, _REACH, _BISECTIONS = 64, 5.5, 28

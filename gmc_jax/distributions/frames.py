@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._linalg import inner, matmul
+from gmc_jax.common.linalg import inner, matmul
 from gmc_jax.distributions.base import Distribution, read_parameter, without_gradient
 from gmc_jax.distributions.quadratic import draw_bingham, normalized_log_density
 from gmc_jax.manifolds.poses import quaternion_matrix

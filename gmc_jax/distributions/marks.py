@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
-from gmc_jax._warnings import Doubt
+from gmc_jax.common.doubts import Doubt
 from gmc_jax.manifolds.points import NEAR
 
 _UNNORMALIZED, _POINTS = "gmc_jax.unnormalized:", "gmc_jax.points:"

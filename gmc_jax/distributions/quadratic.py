@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._linalg import inner, matmul
+from gmc_jax.common.linalg import inner, matmul
 from gmc_jax.distributions.base import until_accepted
 from gmc_jax.distributions.contour import contour, moments
 from gmc_jax.manifolds.sphere import Sphere

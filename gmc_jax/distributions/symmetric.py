@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._linalg import inner
+from gmc_jax.common.linalg import inner
 
 _NODES = 64
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._checks import check_key, check_shape, float_dtype
-from gmc_jax._trees import Tree
+from gmc_jax.common.checks import check_key, check_shape, float_dtype
+from gmc_jax.common.trees import Tree
 from gmc_jax.distributions.base import Sampleable
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.product import Product

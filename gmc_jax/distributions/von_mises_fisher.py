@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._linalg import inner
+from gmc_jax.common.linalg import inner
 from gmc_jax.distributions.base import (
     Sampleable,
     read_direction,

@@ -1,1 +1,1 @@
-"""Internal: `gmc_jax` exports the public names."""
+"""Starts, the one sampling loop, its drivers and its state."""

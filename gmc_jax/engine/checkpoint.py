@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from gmc_jax._trees import is_traced
 from gmc_jax.adaptation import step_size
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import DENSE, JOINT, Shared, Tuner, Tuning
+from gmc_jax.common.trees import is_traced
 from gmc_jax.engine.settings import Settings
 from gmc_jax.engine.state import State, blank_table
 from gmc_jax.kernels.target import Point

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._trees import Tree, select, take
 from gmc_jax.adaptation import step_size
 from gmc_jax.adaptation.length import jitter
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import Shared, Tuning, current_metric
+from gmc_jax.common.trees import Tree, select, take
 from gmc_jax.engine.packing import Packed, pack
 from gmc_jax.kernels.flips import flip_transition
 from gmc_jax.kernels.hmc import hmc_transition

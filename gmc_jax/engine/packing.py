@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._trees import Tree, node, static
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.trees import Tree, node, static
 
 # XLA makes one kernel of a concatenation of at most this many arrays.
 _LONGEST = 8

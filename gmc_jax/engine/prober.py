@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmc_jax._checks import float_dtype
-from gmc_jax._trees import Tree
+from gmc_jax.common.checks import float_dtype
+from gmc_jax.common.trees import Tree
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.base import size_of
 from gmc_jax.manifolds.layout import Coordinates, Layout

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gmc_jax._checks import float_dtype
-from gmc_jax._trees import take
 from gmc_jax.adaptation.evidence import Evidence
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import Row
 from gmc_jax.adaptation.timetable import LEARN, Window
+from gmc_jax.common.checks import float_dtype
+from gmc_jax.common.trees import take
 from gmc_jax.engine.clock import Clock, OutOfTime
 from gmc_jax.engine.loop import Chain, Kept, Loop, Stretch
 from gmc_jax.engine.packing import Packed, pack

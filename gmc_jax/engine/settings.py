@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gmc_jax._warnings import Doubt
 from gmc_jax.adaptation.recipe import Recipe
+from gmc_jax.common.doubts import Doubt
 from gmc_jax.manifolds.base import Manifold
 
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._anywhere import choose, finite_rows, namespace, repeat_while
-from gmc_jax._checks import float_dtype
-from gmc_jax._trees import take
 from gmc_jax.adaptation.climb import Probe
+from gmc_jax.common.anywhere import choose, finite_rows, namespace, repeat_while
+from gmc_jax.common.checks import float_dtype
+from gmc_jax.common.trees import take
 from gmc_jax.diagnostics.convergence import superchain_ids
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.layout import Coordinates, Layout

@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._trees import take
 from gmc_jax.adaptation import step_size
 from gmc_jax.adaptation.climb import Probe
 from gmc_jax.adaptation.evidence import Evidence
@@ -27,6 +25,8 @@ from gmc_jax.adaptation.state import (
     start_notes,
 )
 from gmc_jax.adaptation.timetable import Window
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.trees import take
 from gmc_jax.engine.loop import Chain
 from gmc_jax.kernels.target import Point
 from gmc_jax.kernels.tempering import Swaps

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gmc_jax._anywhere import like, when
-from gmc_jax._trees import take
 from gmc_jax.adaptation.climb import Probe
 from gmc_jax.adaptation.evidence import Evidence
 from gmc_jax.adaptation.state import Row
 from gmc_jax.adaptation.timetable import Window, stacked
+from gmc_jax.common.anywhere import like, when
+from gmc_jax.common.trees import take
 from gmc_jax.engine.loop import Kept, Loop, Stretch
 from gmc_jax.engine.packing import pack
 from gmc_jax.engine.starts import Search

@@ -1,1 +1,1 @@
-"""Internal: `gmc_jax` exports the public names."""
+"""The one integrator, and the transitions that are made of it."""

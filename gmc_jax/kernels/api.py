@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._checks import (
+from gmc_jax.common.checks import (
     check_choice,
     check_count,
     check_key,
@@ -17,7 +17,7 @@ from gmc_jax._checks import (
     float_dtype,
     with_plain_settings,
 )
-from gmc_jax._trees import Tree, is_traced
+from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.kernels.hmc import hmc_transition
 from gmc_jax.kernels.info import Info
 from gmc_jax.kernels.langevin import at_rest, langevin_step

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._trees import select
+from gmc_jax.common.trees import select
 from gmc_jax.kernels.target import Point, Target
 from gmc_jax.manifolds.layout import Coordinates, Layout
 from gmc_jax.manifolds.signs import flip_signs, follows_signs, num_signs

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._elementary import standard_normal
-from gmc_jax._trees import select
-from gmc_jax._xla import computed_once
+from gmc_jax.common.elementary import standard_normal
+from gmc_jax.common.trees import select
+from gmc_jax.common.xla import computed_once
 from gmc_jax.kernels.info import Info, report
 from gmc_jax.kernels.integrator import LEAPFROG, Phase, Splitting, integrate, judge, launch
 from gmc_jax.kernels.target import Point, Target

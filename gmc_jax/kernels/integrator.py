@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._trees import Tree, only_if
+from gmc_jax.common.trees import Tree, only_if
 from gmc_jax.kernels.target import Point, Target
 from gmc_jax.metrics.base import Metric
 

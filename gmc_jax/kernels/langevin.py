@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._trees import Tree, select
+from gmc_jax.common.trees import Tree, select
 from gmc_jax.kernels.hmc import draw_noise, metropolis
 from gmc_jax.kernels.info import Info
 from gmc_jax.kernels.integrator import integrate, launch

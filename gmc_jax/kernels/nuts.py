@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._elementary import standard_normal
-from gmc_jax._trees import select, take
+from gmc_jax.common.elementary import standard_normal
+from gmc_jax.common.trees import select, take
 from gmc_jax.kernels.info import Info, report
 from gmc_jax.kernels.integrator import SOUND, Phase, integrate, judge, launch
 from gmc_jax.kernels.target import Point, Target

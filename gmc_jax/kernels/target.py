@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._trees import Tree, is_traced
+from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.manifolds.layout import Coordinates, Layout
 
 

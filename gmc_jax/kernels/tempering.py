@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._trees import take
+from gmc_jax.common.trees import take
 from gmc_jax.kernels.target import Point, Target
 from gmc_jax.manifolds.layout import Coordinates, Layout
 

@@ -1,1 +1,1 @@
-"""Internal: `gmc_jax` exports the public names."""
+"""The geometry of each space, and reading a user's position."""

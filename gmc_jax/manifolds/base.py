@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from gmc_jax._trees import Tree
+from gmc_jax.common.trees import Tree
 
 
 class Manifold(abc.ABC):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._checks import as_float, check_count, check_shape
-from gmc_jax._trees import is_traced
+from gmc_jax.common.checks import as_float, check_count, check_shape
+from gmc_jax.common.trees import is_traced
 from gmc_jax.manifolds.base import set_fields
 from gmc_jax.manifolds.chart import Chart, smallest_gap
 from gmc_jax.manifolds.simplex import Simplex

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gmc_jax._trees import is_traced
+from gmc_jax.common.trees import is_traced
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.bounded import Interval, Ordered
 from gmc_jax.manifolds.circle import Circle

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._checks import check_key, float_dtype
-from gmc_jax._linalg import inner
-from gmc_jax._trees import Tree
+from gmc_jax.common.checks import check_key, float_dtype
+from gmc_jax.common.linalg import inner
+from gmc_jax.common.trees import Tree
 from gmc_jax.manifolds.base import Manifold, has_constraint
 from gmc_jax.manifolds.chart import Chart
 from gmc_jax.manifolds.implicit import Implicit

@@ -8,8 +8,8 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._checks import as_float, check_shape
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.checks import as_float, check_shape
 from gmc_jax.manifolds.base import Compact, set_fields, size_of
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._checks import as_float, check_count
-from gmc_jax._linalg import matmul, symmetric_part
+from gmc_jax.common.checks import as_float, check_count
+from gmc_jax.common.linalg import matmul, symmetric_part
 from gmc_jax.manifolds.base import set_fields
 from gmc_jax.manifolds.chart import Chart
 

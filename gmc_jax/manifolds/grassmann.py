@@ -5,8 +5,8 @@ from typing import Any
 
 from jax import Array
 
-from gmc_jax._checks import check_count
-from gmc_jax._linalg import matmul
+from gmc_jax.common.checks import check_count
+from gmc_jax.common.linalg import matmul
 from gmc_jax.manifolds.base import set_fields
 from gmc_jax.manifolds.stiefel import Orthonormal, log_stiefel_volume
 

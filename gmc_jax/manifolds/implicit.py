@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from gmc_jax._checks import as_float, check_shape, float_dtype
-from gmc_jax._linalg import matmul
+from gmc_jax.common.checks import as_float, check_shape, float_dtype
+from gmc_jax.common.linalg import matmul
 from gmc_jax.manifolds.base import Manifold, set_fields, size_of
 from gmc_jax.manifolds.rank import typical_rank
 

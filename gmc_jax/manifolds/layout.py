@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._trees import Tree
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.trees import Tree
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.built_in import is_built_in
 from gmc_jax.manifolds.chart import Chart

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._checks import as_float, check_shape
+from gmc_jax.common.checks import as_float, check_shape
 from gmc_jax.manifolds.base import set_fields
 from gmc_jax.manifolds.chart import Chart, hold_positive
 

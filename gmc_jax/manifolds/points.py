@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._checks import float_dtype
-from gmc_jax._trees import Tree, is_traced, named_leaves
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.checks import float_dtype
+from gmc_jax.common.trees import Tree, is_traced, named_leaves
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.chart import Chart
 from gmc_jax.manifolds.circle import Circle

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._checks import as_float, check_count
-from gmc_jax._linalg import eigh, matmul
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.checks import as_float, check_count
+from gmc_jax.common.linalg import eigh, matmul
 from gmc_jax.manifolds.base import Manifold, set_fields
 from gmc_jax.manifolds.rotations import SpecialOrthogonal
 from gmc_jax.manifolds.sphere import Sphere

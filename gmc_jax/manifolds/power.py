@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from gmc_jax._checks import as_float, check_count
+from gmc_jax.common.checks import as_float, check_count
 from gmc_jax.manifolds.base import Manifold, check_manifold_leaf, set_fields
 
 

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from gmc_jax._trees import Tree, named_leaves
+from gmc_jax.common.trees import Tree, named_leaves
 from gmc_jax.manifolds.base import Manifold, check_manifold_leaf, set_fields
 
 

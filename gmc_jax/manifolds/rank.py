@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmc_jax._checks import float_dtype
-from gmc_jax._trees import is_traced
+from gmc_jax.common.checks import float_dtype
+from gmc_jax.common.trees import is_traced
 
 _STARTS, _STEPS = 8, 60
 

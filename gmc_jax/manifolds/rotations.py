@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._checks import as_float, check_count
-from gmc_jax._linalg import matmul, symmetric_part
+from gmc_jax.common.checks import as_float, check_count
+from gmc_jax.common.linalg import matmul, symmetric_part
 from gmc_jax.manifolds.base import set_fields
 from gmc_jax.manifolds.stiefel import Orthonormal, log_stiefel_volume
 

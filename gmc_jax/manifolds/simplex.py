@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._checks import as_float, check_count
+from gmc_jax.common.checks import as_float, check_count
 from gmc_jax.manifolds.base import set_fields
 from gmc_jax.manifolds.chart import Chart, hold_positive
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._checks import as_float, check_count
-from gmc_jax._linalg import inner
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.checks import as_float, check_count
+from gmc_jax.common.linalg import inner
 from gmc_jax.manifolds.base import Compact, set_fields
 
 

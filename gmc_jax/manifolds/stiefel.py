@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._checks import as_float, check_count
-from gmc_jax._linalg import matmul, polar, reorthonormalize, symmetric_part
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.checks import as_float, check_count
+from gmc_jax.common.linalg import matmul, polar, reorthonormalize, symmetric_part
 from gmc_jax.manifolds.base import Compact, set_fields
 from gmc_jax.manifolds.sphere import log_sphere_area
 

@@ -1,1 +1,1 @@
-"""Internal: `gmc_jax` exports the public names."""
+"""How a momentum is drawn, kicked and moved."""

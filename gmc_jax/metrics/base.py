@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._linalg import inner
-from gmc_jax._trees import Tree
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.linalg import inner
+from gmc_jax.common.trees import Tree
 from gmc_jax.manifolds.base import size_of
 
 # The greatest angle, in radians, that one step may turn. Without it a flat target, which accepts

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax._anywhere import copies
+from gmc_jax.common.anywhere import copies
 from gmc_jax.manifolds.base import Manifold, has_constraint, size_of
 from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.grassmann import Grassmann

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._trees import Tree, is_traced, node
+from gmc_jax.common.trees import Tree, is_traced, node
 from gmc_jax.metrics.base import Drift, Metric
 
 

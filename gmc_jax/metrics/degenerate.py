@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._checks import as_float, check_key, check_shape
-from gmc_jax._linalg import inverse_sqrt, matmul, symmetric_part
+from gmc_jax.common.checks import as_float, check_key, check_shape
+from gmc_jax.common.linalg import inverse_sqrt, matmul, symmetric_part
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.layout import flatten, unflatten
 from gmc_jax.metrics.mass import as_matrix, check_mass

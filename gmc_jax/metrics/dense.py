@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._linalg import inner
-from gmc_jax._trees import node, static
+from gmc_jax.common.linalg import inner
+from gmc_jax.common.trees import node, static
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.layout import flatten_each
 from gmc_jax.metrics.base import Drift, Metric

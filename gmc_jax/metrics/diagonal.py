@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._trees import node, static
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.trees import node, static
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.metrics.base import MAX_ANGLE, Drift, Metric, scale_from_spread, shape_axes
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._linalg import combine_rows, inner, matmul, row_products, solve
-from gmc_jax._trees import Tree, node, static
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.linalg import combine_rows, inner, matmul, row_products, solve
+from gmc_jax.common.trees import Tree, node, static
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.metrics.base import MAX_ANGLE, Drift, Metric
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax._anywhere import namespace
+from gmc_jax.common.anywhere import namespace
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.built_in import FIELDS
 from gmc_jax.manifolds.circle import Circle

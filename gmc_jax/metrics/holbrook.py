@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from gmc_jax._checks import float_dtype
-from gmc_jax._linalg import inner, matmul
-from gmc_jax._trees import is_traced, node, static
+from gmc_jax.common.checks import float_dtype
+from gmc_jax.common.linalg import inner, matmul
+from gmc_jax.common.trees import is_traced, node, static
 from gmc_jax.manifolds.layout import Coordinates, Layout, flatten, unflatten
 from gmc_jax.manifolds.power import unwrap
 from gmc_jax.manifolds.sphere import Sphere

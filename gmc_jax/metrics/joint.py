@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._linalg import inner
-from gmc_jax._trees import Tree, node, only_if, select, static, take
+from gmc_jax.common.linalg import inner
+from gmc_jax.common.trees import Tree, node, only_if, select, static, take
 from gmc_jax.metrics.base import Drift, Metric
 from gmc_jax.metrics.combinators import ProductMetric
 from gmc_jax.metrics.generators import Generators

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._anywhere import copies
-from gmc_jax._checks import as_float
-from gmc_jax._trees import Tree, is_traced
+from gmc_jax.common.anywhere import copies
+from gmc_jax.common.checks import as_float
+from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.manifolds.base import Manifold, size_of
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.points import leaves_like

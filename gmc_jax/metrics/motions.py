@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._linalg import invert, matrix_function, small_matmul, solve_each
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.linalg import invert, matrix_function, small_matmul, solve_each
 from gmc_jax.manifolds.circle import wrap
 from gmc_jax.manifolds.poses import join_pose, split_pose
 from gmc_jax.metrics.base import shape_axes

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._trees import Tree, node, static
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.trees import Tree, node, static
 from gmc_jax.manifolds.poses import RigidMotion, join_pose, split_pose
 from gmc_jax.metrics.base import Drift, Metric
 from gmc_jax.metrics.combinators import ProductMetric

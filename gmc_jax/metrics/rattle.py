@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._linalg import inner, inverse_and_log_determinant, matmul, row_products, solve
-from gmc_jax._trees import node, static
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.linalg import inner, inverse_and_log_determinant, matmul, row_products, solve
+from gmc_jax.common.trees import node, static
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.implicit import Implicit
 from gmc_jax.manifolds.layout import flatten, unflatten

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._linalg import invert, matmul
-from gmc_jax._trees import node
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.linalg import invert, matmul
+from gmc_jax.common.trees import node
 
 # Longer groups get a low-rank root, which keeps a step and a fit O(n).
 FULL_RANK_LIMIT = 200

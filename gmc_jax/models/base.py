@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._checks import as_float
-from gmc_jax._linalg import eigh, matmul
-from gmc_jax._trees import Tree, is_traced
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.checks import as_float
+from gmc_jax.common.linalg import eigh, matmul
+from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.manifolds.points import NEAR
 from gmc_jax.runtime.tables import as_matrix, is_frame
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._checks import check_choice
-from gmc_jax._linalg import inner, matmul
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.checks import check_choice
+from gmc_jax.common.linalg import inner, matmul
 from gmc_jax.distributions.axial import watson_log_likelihood
 from gmc_jax.distributions.contour import log_integral
 from gmc_jax.distributions.von_mises_fisher import log_constant

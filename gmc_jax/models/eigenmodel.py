@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._anywhere import namespace
+from gmc_jax.common.anywhere import namespace
 from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.manifolds.stiefel import Stiefel
 from gmc_jax.models.base import Model, read_table, refuse

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._checks import check_count, float_dtype
-from gmc_jax._linalg import inner, inverse_and_log_determinant, matmul
-from gmc_jax._trees import is_traced
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.checks import check_count, float_dtype
+from gmc_jax.common.linalg import inner, inverse_and_log_determinant, matmul
+from gmc_jax.common.trees import is_traced
 from gmc_jax.diagnostics.convergence import superchain_ids
 from gmc_jax.manifolds.ordinary import Positive
 from gmc_jax.manifolds.stiefel import Stiefel

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._linalg import cholesky, small_matmul
-from gmc_jax._trees import is_traced
+from gmc_jax.common.linalg import cholesky, small_matmul
+from gmc_jax.common.trees import is_traced
 from gmc_jax.manifolds.poses import RigidMotion, split_pose
 from gmc_jax.manifolds.power import Power
 from gmc_jax.models.base import Model, starts_at_last_argument

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._trees import is_traced
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.trees import is_traced
 from gmc_jax.manifolds.points import NEAR
 from gmc_jax.manifolds.poses import join_pose, quaternion_matrix, split_pose
 from gmc_jax.models.base import read_array, read_table, refuse

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from gmc_jax._anywhere import namespace
+from gmc_jax.common.anywhere import namespace
 from gmc_jax.manifolds.poses import join_pose, split_pose
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._elementary import log, polynomial
+from gmc_jax.common.elementary import log, polynomial
 
 _PIVOT = 5.0
 

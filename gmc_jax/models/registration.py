@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._anywhere import namespace
-from gmc_jax._trees import is_traced
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.trees import is_traced
 from gmc_jax.manifolds.rotations import SpecialOrthogonal
 from gmc_jax.models.base import Model, read_positive, read_table
 

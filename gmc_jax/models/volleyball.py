@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._trees import is_traced
+from gmc_jax.common.trees import is_traced
 from gmc_jax.manifolds.simplex import Simplex
 from gmc_jax.models.base import Model, read_positive, read_table, refuse
 

@@ -4,7 +4,7 @@
 `MCMC`. The distributions here are those of `gmc_jax.distributions`, as `numpyro.sample` takes them.
 """
 
-from gmc_jax._checks import import_extra
+from gmc_jax.common.checks import import_extra
 
 import_extra("numpyro", "numpyro")
 

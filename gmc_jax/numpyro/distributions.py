@@ -13,8 +13,8 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 
 from gmc_jax import distributions
-from gmc_jax._checks import as_float
-from gmc_jax._trees import is_traced
+from gmc_jax.common.checks import as_float
+from gmc_jax.common.trees import is_traced
 from gmc_jax.distributions.base import misuse
 from gmc_jax.manifolds.base import check_manifold_leaf
 from gmc_jax.numpyro.supports import OnManifold

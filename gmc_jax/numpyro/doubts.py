@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpyro.distributions import MixtureGeneral, MixtureSameFamily, constraints
 
-from gmc_jax._warnings import Doubt
+from gmc_jax.common.doubts import Doubt
 from gmc_jax.distributions.base import Distribution, misuse
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.power import unwrap

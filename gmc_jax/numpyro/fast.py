@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from gmc_jax._checks import check_count, with_plain_settings
-from gmc_jax._trees import Tree, is_traced
+from gmc_jax.common.checks import check_count, with_plain_settings
+from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.manifolds.points import read_starts

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
-from gmc_jax._anywhere import like, when
-from gmc_jax._checks import check_key, check_positive
-from gmc_jax._trees import repeat, take
-from gmc_jax._warnings import warn
 from gmc_jax.adaptation.timetable import stacked, timetable
+from gmc_jax.common.anywhere import like, when
+from gmc_jax.common.checks import check_key, check_positive
+from gmc_jax.common.doubts import warn
+from gmc_jax.common.trees import repeat, take
 from gmc_jax.engine.loop import Loop, Stretch
 from gmc_jax.engine.prober import batch_size
 from gmc_jax.engine.starts import Search

@@ -13,7 +13,7 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, Unit
 from numpyro.primitives import Messenger
 
-from gmc_jax._trees import Tree
+from gmc_jax.common.trees import Tree
 from gmc_jax.numpyro.distributions import inspected
 from gmc_jax.numpyro.sites import Bound, Sites, Values
 from gmc_jax.results.export import Extras, pointwise

@@ -13,8 +13,8 @@ from numpyro.distributions import Delta, biject_to
 from numpyro.infer import util
 from numpyro.primitives import Messenger
 
-from gmc_jax._checks import import_extra
-from gmc_jax._warnings import Doubt
+from gmc_jax.common.checks import import_extra
+from gmc_jax.common.doubts import Doubt
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.numpyro.doubts import is_angle, mixture_doubts

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to, constraints, transforms
 
-from gmc_jax._trees import is_traced
+from gmc_jax.common.trees import is_traced
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.bounded import Interval
 from gmc_jax.manifolds.circle import Circle

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax._checks import import_extra
+from gmc_jax.common.checks import import_extra
 from gmc_jax.diagnostics.quantities import Parameter
 from gmc_jax.results.result import Result
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax._checks import check_count, check_interval
+from gmc_jax.common.checks import check_count, check_interval
 from gmc_jax.diagnostics.quantities import quantities
 from gmc_jax.plots.common import MOST_CHAINS, MOST_PANELS, new_figure, plain, read_parameter
 from gmc_jax.results.result import Result

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax._checks import check_interval, check_positive
+from gmc_jax.common.checks import check_interval, check_positive
 from gmc_jax.manifolds.poses import RigidMotion, split_pose
 from gmc_jax.plots.common import new_figure, plain, read_parameter
 from gmc_jax.results.result import Result

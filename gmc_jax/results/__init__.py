@@ -1,1 +1,1 @@
-"""Internal: `gmc_jax` exports the public names."""
+"""A run's outcome, its file and its exports."""

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from gmc_jax._trees import Tree, is_traced, named_leaves
+from gmc_jax.common.trees import Tree, is_traced, named_leaves
 from gmc_jax.manifolds.base import Manifold, set_fields
 from gmc_jax.manifolds.bounded import Interval, Ordered
 from gmc_jax.manifolds.built_in import FIELDS

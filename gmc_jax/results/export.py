@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gmc_jax._checks import import_extra
-from gmc_jax._trees import Tree, named_leaves
-from gmc_jax._xla import safe_jit
+from gmc_jax.common.checks import import_extra
+from gmc_jax.common.trees import Tree, named_leaves
+from gmc_jax.common.xla import safe_jit
 from gmc_jax.diagnostics.quantities import Parameter, quantities
 from gmc_jax.manifolds.grassmann import Grassmann
 

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from gmc_jax._checks import check_count, check_interval
-from gmc_jax._trees import Tree, is_traced, named_leaves, node, static, take
-from gmc_jax._warnings import Doubt, warn
 from gmc_jax.adaptation.state import Row
+from gmc_jax.common.checks import check_count, check_interval
+from gmc_jax.common.doubts import Doubt, warn
+from gmc_jax.common.trees import Tree, is_traced, named_leaves, node, static, take
 from gmc_jax.diagnostics import alignment, symmetry
 from gmc_jax.diagnostics.groups import align_by_group
 from gmc_jax.diagnostics.quantities import Parameter

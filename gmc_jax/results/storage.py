@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmc_jax._trees import Tree
-from gmc_jax._warnings import Doubt
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import Row
+from gmc_jax.common.doubts import Doubt
+from gmc_jax.common.trees import Tree
 from gmc_jax.engine.checkpoint import Checkpoint, Joint
 from gmc_jax.engine.settings import Settings
 from gmc_jax.kernels.flips import Flip

@@ -1,1 +1,1 @@
-"""Internal: `gmc_jax` exports the public names."""
+"""From a user's function and data to a compiled program, on the hardware at hand."""

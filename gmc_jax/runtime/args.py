@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmc_jax._trees import Tree, is_traced, path_name
+from gmc_jax.common.trees import Tree, is_traced, path_name
 from gmc_jax.runtime.tables import Table, as_matrix, is_frame, is_numeric, read_column
 
 

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmc_jax._checks import float_dtype
-from gmc_jax._trees import Tree
-from gmc_jax._warnings import Doubt
+from gmc_jax.common.checks import float_dtype
+from gmc_jax.common.doubts import Doubt
+from gmc_jax.common.trees import Tree
 from gmc_jax.kernels.target import Target, differentiate
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.runtime import inspection, jaxprs, thread_pool

@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from gmc_jax._checks import float_dtype
-from gmc_jax._xla import SAFE
+from gmc_jax.common.checks import float_dtype
+from gmc_jax.common.xla import SAFE
 from gmc_jax.runtime import workers
 from gmc_jax.runtime.density import Code
 

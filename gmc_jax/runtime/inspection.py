@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from gmc_jax._trees import is_traced
-from gmc_jax._warnings import Doubt
+from gmc_jax.common.doubts import Doubt
+from gmc_jax.common.trees import is_traced
 from gmc_jax.distributions import marks
 from gmc_jax.runtime import jaxprs
 from gmc_jax.runtime.args import name_of

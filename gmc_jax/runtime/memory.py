@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmc_jax._trees import Tree
+from gmc_jax.common.trees import Tree
 
 
 def bytes_of(shapes: Tree) -> int:

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmc_jax._trees import Tree, is_traced
-from gmc_jax._xla import cached_however_quick, is_tracing, known
+from gmc_jax.common.trees import Tree, is_traced
+from gmc_jax.common.xla import cached_however_quick, is_tracing, known
 from gmc_jax.runtime import jaxprs, one_kernel, thread_pool, workers
 from gmc_jax.runtime.effort import LEAST, TINY_LOOP, Effort
 from gmc_jax.runtime.fingerprint import Fingerprint

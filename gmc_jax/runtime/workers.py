@@ -14,8 +14,8 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
-from gmc_jax._trees import Tree, take
-from gmc_jax._xla import safe_jit
+from gmc_jax.common.trees import Tree, take
+from gmc_jax.common.xla import safe_jit
 
 # A group of chains whose arrays fit the processor's cache runs much faster than a larger one.
 _CACHE_ENTRIES = 32_768

@@ -1,1 +1,1 @@
-"""Internal: `gmc_jax` exports the public names."""
+"""The front doors, and the checks that need the density."""

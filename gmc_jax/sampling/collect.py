@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gmc_jax._trees import Tree, named_leaves, take
-from gmc_jax._warnings import Doubt, warn
 from gmc_jax.adaptation.state import Row
+from gmc_jax.common.doubts import Doubt, warn
+from gmc_jax.common.trees import Tree, named_leaves, take
 from gmc_jax.engine.checkpoint import freeze
 from gmc_jax.engine.loop import Chain, Stretch
 from gmc_jax.engine.runner import STATS_BYTES, Runner

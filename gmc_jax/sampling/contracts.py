@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax._warnings import Doubt
+from gmc_jax.common.doubts import Doubt
 from gmc_jax.engine.prober import Prober
 from gmc_jax.engine.state import State
 from gmc_jax.manifolds.circle import Circle

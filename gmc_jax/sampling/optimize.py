@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._checks import check_count, check_key, float_dtype, with_plain_settings
-from gmc_jax._trees import Tree, select, take
-from gmc_jax._warnings import warn
+from gmc_jax.common.checks import check_count, check_key, float_dtype, with_plain_settings
+from gmc_jax.common.doubts import warn
+from gmc_jax.common.trees import Tree, select, take
 from gmc_jax.engine.prober import batch_size
 from gmc_jax.engine.starts import Search
 from gmc_jax.engine.traced import probe_of

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 
-from gmc_jax._checks import check_choice, check_count, check_positive, float_dtype
-from gmc_jax._trees import is_traced
-from gmc_jax._warnings import Doubt, warn
 from gmc_jax.adaptation.recipe import Recipe
+from gmc_jax.common.checks import check_choice, check_count, check_positive, float_dtype
+from gmc_jax.common.doubts import Doubt, warn
+from gmc_jax.common.trees import is_traced
 from gmc_jax.kernels.flips import read_flips
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.metrics.catalogue import (

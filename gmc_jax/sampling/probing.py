@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmc_jax._anywhere import finite_rows
-from gmc_jax._trees import take
-from gmc_jax._warnings import Doubt
+from gmc_jax.common.anywhere import finite_rows
+from gmc_jax.common.doubts import Doubt
+from gmc_jax.common.trees import take
 from gmc_jax.diagnostics.rounding import FLOAT64
 from gmc_jax.engine.prober import Prober
 from gmc_jax.engine.state import State

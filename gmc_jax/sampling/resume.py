@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmc_jax._checks import float_dtype, with_plain_settings
-from gmc_jax._trees import Tree, named_leaves
+from gmc_jax.common.checks import float_dtype, with_plain_settings
+from gmc_jax.common.trees import Tree, named_leaves
 from gmc_jax.engine.checkpoint import thaw
 from gmc_jax.engine.clock import Clock
 from gmc_jax.engine.runner import Runner

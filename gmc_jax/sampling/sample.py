@@ -10,10 +10,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from gmc_jax._checks import check_count, check_key, float_dtype, with_plain_settings
-from gmc_jax._trees import Tree
-from gmc_jax._warnings import Doubt, warn
 from gmc_jax.adaptation.timetable import length_of, timetable
+from gmc_jax.common.checks import check_count, check_key, float_dtype, with_plain_settings
+from gmc_jax.common.doubts import Doubt, warn
+from gmc_jax.common.trees import Tree
 from gmc_jax.engine.checkpoint import freeze
 from gmc_jax.engine.clock import Clock
 from gmc_jax.engine.loop import Stretch

@@ -2,7 +2,7 @@
 
 import math
 
-from gmc_jax._warnings import Doubt
+from gmc_jax.common.doubts import Doubt
 from gmc_jax.diagnostics.agreement import troubles
 from gmc_jax.diagnostics.alignment import Parameters
 from gmc_jax.diagnostics.convergence import FEWEST_DRAWS

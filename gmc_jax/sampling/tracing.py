@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from gmc_jax._checks import float_dtype
-from gmc_jax._trees import Tree, is_traced
-from gmc_jax._xla import is_tracing
 from gmc_jax.adaptation.recipe import Recipe
+from gmc_jax.common.checks import float_dtype
+from gmc_jax.common.trees import Tree, is_traced
+from gmc_jax.common.xla import is_tracing
 from gmc_jax.engine.prober import batch_size
 from gmc_jax.engine.runner import loop_of
 from gmc_jax.engine.traced import TracedRunner

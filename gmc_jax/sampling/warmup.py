@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax._checks import check_choice, check_count, check_key, with_plain_settings
-from gmc_jax._trees import Tree, is_traced, take
-from gmc_jax._warnings import warn
 from gmc_jax.adaptation.length import shortest_share
 from gmc_jax.adaptation.state import JOINT, current_metric
 from gmc_jax.adaptation.timetable import timetable
+from gmc_jax.common.checks import check_choice, check_count, check_key, with_plain_settings
+from gmc_jax.common.doubts import warn
+from gmc_jax.common.trees import Tree, is_traced, take
 from gmc_jax.engine.clock import Clock
 from gmc_jax.engine.runner import Runner
 from gmc_jax.kernels.api import State, state_at

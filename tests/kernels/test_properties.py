@@ -11,7 +11,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import gmc_jax as gmc
-from gmc_jax._linalg import polar
+from gmc_jax.common.linalg import polar
 from gmc_jax.kernels.integrator import LEAPFROG, SOUND, THREE_STAGE, integrate, launch
 from gmc_jax.kernels.target import Target
 from gmc_jax.manifolds.base import size_of

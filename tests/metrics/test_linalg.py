@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from gmc_jax._linalg import inverse_and_log_determinant, solve
+from gmc_jax.common.linalg import inverse_and_log_determinant, solve
 from tests.support import spd
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gmc_jax as gmc
-from gmc_jax import _xla
+from gmc_jax.common import xla
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.runtime import effort, programs
 from gmc_jax.runtime.density import trace_density
@@ -19,7 +19,7 @@ from tests.support import KEY, ignore_doubts
 def test_computing_once_keeps_every_bit(dtype):
     values = np.append(np.random.default_rng(0).normal(size=99), [0, np.inf, -np.inf, np.nan])
     values = values.astype(dtype)
-    np.testing.assert_array_equal(jax.jit(jax.vmap(_xla.computed_once))(values), values)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(xla.computed_once))(values), values)
 
 
 @pytest.mark.parametrize(("rows", "is_plain"), [(100, True), (5000, False)])
@@ -32,7 +32,7 @@ def test_a_long_float32_sum_keeps_its_tree_even_if_it_is_of_data_alone(rows, is_
 
 def test_an_unknown_option_is_left_out_and_the_others_kept():
     level = {"xla_backend_optimization_level": 1}
-    assert _xla.known(level | {"xla_no_such_option": True}) == level
+    assert xla.known(level | {"xla_no_such_option": True}) == level
 
 
 @pytest.mark.parametrize("is_on", [True, False])

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg  # noqa: F401
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from gmc_jax import _xla
+from gmc_jax.common import xla
 from gmc_jax.runtime import workers
 from tests.support import run_python
 
@@ -59,4 +59,4 @@ print(result.draws.shape)
 
 
 def test_the_compiler_knows_the_option_that_keeps_sums_right():
-    assert _xla.known(_xla.SAFE) == _xla.SAFE or jax.__version_info__[:2] != (0, 10)
+    assert xla.known(xla.SAFE) == xla.SAFE or jax.__version_info__[:2] != (0, 10)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax._anywhere import namespace
+from gmc_jax.common.anywhere import namespace
 
 # Up to this size, elimination written out beats one LAPACK call for each matrix.
 UNROLL_LIMIT = 10

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class SamplingWarning(UserWarning):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmc_jax._trees import Tree, is_traced, take
+from gmc_jax.common.trees import Tree, is_traced, take
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmc_jax._trees import Tree, is_traced
+from gmc_jax.common.trees import Tree, is_traced
 
 # In jaxlib 0.10.2 the CPU library that takes over large sums can give wrong numbers, past some
 # 16,000 rows. It is also slower than XLA's own code on ours. It keeps the matrix products.

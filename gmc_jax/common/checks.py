@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmc_jax._trees import is_traced
+from gmc_jax.common.trees import is_traced
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of sampling: pytrees, checks, linear algebra and JAX's insides."""
