@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -38,3 +38,12 @@ def warn(doubts: Iterable[Doubt]) -> None:
         frame, level = frame.f_back, level + 1
     for kind, text in doubts:
         warnings.warn(SamplingWarning(text, kind), stacklevel=level)
+
+
+def checked(what: str, check: Callable[..., Iterable[Doubt]], *arguments: Any) -> list[Doubt]:
+    """The doubts that a check finds. One that fails is a doubt itself, and costs no draws."""
+    try:
+        return list(check(*arguments))
+    except (Exception, KeyboardInterrupt) as error:
+        text = f"The check of {what} ended in {error!r}, so it was not made. The draws are kept."
+        return [Doubt("unchecked", text)]

@@ -7,15 +7,16 @@ import numpy as np
 
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.diagnostics.alignment import Parameters
-from gmc_jax.diagnostics.convergence import mixing
-from gmc_jax.diagnostics.mixing import ESS_FLOOR, r_hat_limit, worst_of
+from gmc_jax.diagnostics.convergence import MANY_CHAINS, mixing
+from gmc_jax.diagnostics.mixing import ESS_FLOOR, agrees, disagreement, r_hat_limit, worst_of
 from gmc_jax.diagnostics.quantities import Parameter, quantities
-from gmc_jax.diagnostics.symmetry import Judge, agrees, find_remedy
+from gmc_jax.diagnostics.symmetry import Judge, find_remedy
 
-# Among so few chains, one in a mode of its own would give more than this R-hat.
-_FEW_CHAINS, _MILD = 8, 1.1
+# So many chains are asked how fast they are. Slowness explains this many times its usual R-hat.
+_FEW_CHAINS, _CHANCE = 8, 10
 # A chain with fewer effective draws than this has not seen the whole of its own mode.
 _SLOW_ESS = 15
+_LEVEL = "the log density"
 
 
 class Trouble(NamedTuple):
@@ -28,9 +29,9 @@ class Trouble(NamedTuple):
 
 def troubles(parameters: Parameters, floor: float = ESS_FLOOR) -> Iterator[Trouble]:
     tables = {name: quantities(parameter) for name, parameter in parameters.items()}
-    count = sum(int((~table.is_constant).sum()) for table in tables.values())
+    count = sum(len(table.judged) for table in tables.values())
     for name, table in tables.items():
-        if not len(entries := np.flatnonzero(~table.is_constant)):
+        if not len(entries := table.judged):
             continue
         limit = r_hat_limit(len(table.values), table.values.shape[1], count)
         worst = worst_of(table, entries, limit, floor)
@@ -38,10 +39,10 @@ def troubles(parameters: Parameters, floor: float = ESS_FLOOR) -> Iterator[Troub
         is_short = (
             table.values[..., 0].size < 2 * ESS_FLOOR and worst.ess < floor and worst.r_hat < 2
         )
-        if worst.r_hat > limit and not is_short:
-            text = f"{table.entry_name(worst.r_hat_entry)} (R-hat {min(worst.r_hat, 999):.2f})"
-            is_slow = _is_slow(table.values[..., worst.r_hat_entry], worst.r_hat)
-            yield Trouble(name, text, True, worst.ess, is_slow)
+        if not is_short and (apart := disagreement(table, worst, limit)):
+            text = f"{table.entry_name(apart[0])} (R-hat {min(apart[1], 999):.2f})"
+            views = [x[..., apart[0]] for x in (table.values, table.unsigned) if x is not None]
+            yield Trouble(name, text, True, worst.ess, any(_is_slow(x, apart[1]) for x in views))
         elif worst.ess < floor:
             yield Trouble(
                 name, f"{table.entry_name(worst.ess_entry)} (ESS {worst.ess:.0f})", False, worst.ess
@@ -51,35 +52,55 @@ def troubles(parameters: Parameters, floor: float = ESS_FLOOR) -> Iterator[Troub
 def _is_slow(series: np.ndarray, r_hat: float) -> bool:
     """A chain in a mode of its own mixes well within it. `series` is (chain, draw)."""
     chains, draws = series.shape
+    if draws > 1 and not np.ptp(series, axis=1).any():
+        return True
+    if chains >= MANY_CHAINS:
+        # They may be too short for that, but they show a gap between modes.
+        return not np.diff(np.sort(series.mean(1))).max() > series.std() / 2
     own = np.median(mixing(series[:_FEW_CHAINS].T[None]).ess)
-    return bool((chains <= _FEW_CHAINS and r_hat < _MILD) or own < min(_SLOW_ESS, draws / 8))
+    # Means of so few effective draws differ by chance, and give R-hat² − 1 near 2 / ESS.
+    is_chance = (r_hat**2 - 1) * own / 2 < _CHANCE
+    return bool(is_chance or own < min(_SLOW_ESS, draws / 8))
+
+
+def judged_parameters(parameters: Parameters, lp: np.ndarray) -> Parameters:
+    """The log density stands in for recorded values that say nothing of the chains."""
+    if any(p.manifold is not None or len(quantities(p).judged) for p in parameters.values()):
+        return parameters
+    return {_LEVEL: Parameter(_LEVEL, lp, None)}
 
 
 def mixing_doubts(
     parameters: Parameters,
     lp: np.ndarray,
     judge: Judge,
+    deadline: float,
     is_tempered: bool,
     is_explained: bool,
     is_walled: bool,
 ) -> Iterator[Doubt]:
+    """`deadline`, on the monotonic clock, ends the search for a symmetry."""
     found = list(troubles(parameters))
     apart = [trouble for trouble in found if trouble.disagrees]
-    level = Parameter("the log density", lp, None)
+    level = Parameter(_LEVEL, lp, None)
     # Rounding alone can tell chains apart where the density is flat.
     levels_differ = np.ptp(lp) > 1e-3 and not agrees(level)
     if levels_differ and not apart:
         apart = [trouble for trouble in troubles({level.name: level}) if trouble.disagrees]
     if apart:
         opening = f"Chains disagree on {', '.join(trouble.text for trouble in apart)}"
-        remedy = None if levels_differ else find_remedy(parameters, {t.name for t in apart}, judge)
+        names = {trouble.name for trouble in apart}
+        is_slow = any(trouble.is_slow for trouble in apart)
+        # Sorting slow chains brings them together too, so for those only the density can vouch.
+        is_futile = levels_differ or (is_slow and judge is None)
+        remedy = None if is_futile else find_remedy(parameters, names, judge, deadline)
         if remedy:
             yield _symmetry_doubt(
                 opening, "result." + ".".join(map(str, remedy)), judge is not None
             )
         elif is_explained:
             yield Doubt("disagreement", f"{opening}, which the cause above may explain.")
-        elif any(trouble.is_slow for trouble in apart):
+        elif is_slow:
             more = "kernel='langevin', which turns back at walls, or " * is_walled
             yield Doubt(
                 "disagreement",
@@ -90,9 +111,8 @@ def mixing_doubts(
         else:
             yield _modes_doubt(opening, levels_differ, is_tempered)
     if slow := [trouble.text for trouble in found if not trouble.disagrees]:
-        yield Doubt(
-            "few_draws", f"Too few effective draws of {', '.join(slow)}. Raise num_samples or thin."
-        )
+        advice = "The cause above may explain it" if is_explained else "Raise num_samples or thin"
+        yield Doubt("few_draws", f"Too few effective draws of {', '.join(slow)}. {advice}.")
 
 
 def _symmetry_doubt(opening: str, call: str, is_checked: bool) -> Doubt:

@@ -22,11 +22,12 @@ class Alignment(NamedTuple):
     rotate: bool = False
     labels: bool = False  # reorder the points along the leading axis
     columns: bool = True  # flip and reorder the columns of each point
+    reorder: bool = True  # False leaves the columns in their order
 
     def __str__(self) -> str:
         options = [f"{k}={list(v)}" for k, v in zip(self._fields[1:3], self[1:3], strict=True) if v]
         options += ["rotate=True"] * self.rotate
-        options += ["labels=True"] * (self.labels and not self.permute_with)
+        options += ["labels=True"] * self.labels + ["reorder=False"] * (not self.reorder)
         return f"align({', '.join([repr(self.name), *options])})"
 
 
@@ -48,8 +49,9 @@ def _matching(scores: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     return matched, (each, row, column)
 
 
-def _signed_permutation(overlap: np.ndarray, *, proper: bool) -> np.ndarray:
-    matched, last = _matching(np.abs(overlap))
+def _signed_permutation(overlap: np.ndarray, *, proper: bool, reorder: bool) -> np.ndarray:
+    is_allowed = reorder | np.eye(overlap.shape[-1], dtype=bool)
+    matched, last = _matching(np.where(is_allowed, np.abs(overlap), -1))
     matched[overlap.reshape(matched.shape) < 0] *= -1
     if proper:
         matched[last] *= np.linalg.det(matched).round()
@@ -61,13 +63,15 @@ def _procrustes(overlap: np.ndarray) -> np.ndarray:
     return left @ right
 
 
-def find_transforms(parameter: Parameter, *, rotate: bool) -> tuple[np.ndarray, np.ndarray]:
+def find_transforms(
+    parameter: Parameter, *, rotate: bool, reorder: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     """For each draw, the matrix that aligns it from the right, and the nearest reordering."""
     frames, proper = as_frames(parameter), isinstance(parameter.base, SpecialOrthogonal)
     reference = frames[0, -1]
     for _ in range(_ROUNDS):
         overlap = frames.swapaxes(-1, -2) @ reference
-        reordering = _signed_permutation(overlap, proper=proper)
+        reordering = _signed_permutation(overlap, proper=proper, reorder=reorder)
         transform = _procrustes(overlap) if rotate else reordering
         reference = (frames @ transform).mean((0, 1))
     if not proper:
@@ -115,8 +119,11 @@ def _align_columns(parameters: Parameters, plan: Alignment) -> Parameters:
     leader, frames = parameters[name], as_frames(parameters[name])
     if rotate and frames.shape[-1] == frames.shape[-2]:
         raise ValueError(f"{name!r} is square, so removing a rotation would leave nothing of it.")
-    transform, reordering = find_transforms(leader, rotate=rotate)
-    if permuted and transform.ndim == 4 and not isinstance(leader.base, SpecialOrthogonal):
+    transform, reordering = find_transforms(leader, rotate=rotate, reorder=plan.reorder)
+    may_sort = (
+        plan.reorder and transform.ndim == 4 and not isinstance(leader.base, SpecialOrthogonal)
+    )
+    if permuted and may_sort:
         first = _follow(parameters[permuted[0]], reordering, name)
         order = np.argsort(-first.reshape(-1, transform.shape[-1]).mean(0), kind="stable")
         transform, reordering = transform[..., order], reordering[..., order]

@@ -1,16 +1,17 @@
 """Rank-normalised R-hat and bulk ESS (Vehtari and others 2021), of arrays (chain, draw, quantity).
 
-The values are ArviZ's. They are computed for all quantities at once, which is far quicker.
+The values are ArviZ's, unless the draws have a memory that its ESS misses. They are computed for
+all quantities at once, which is far quicker.
 """
 
 import functools
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmc_jax.common.machine import num_cores
 from gmc_jax.diagnostics.ranks import labelled_sort, normal_scores, score_table, slabs
 
 # From this many chains on they are grouped into superchains, and R-hat is the nested one.
@@ -22,11 +23,14 @@ _DIRECT_LAGS = 12
 _BLOCK_ENTRIES, _THREAD_ENTRIES = 2**17, 2**21
 # The rough statistics cut all draws into this many batches, or a few more.
 _BATCHES = 64
+# Chance scatters the chains' means so widely, for one quantity in this many, that they set its ESS.
+_SURPRISE = 1e6
 
 
 class Mixing(NamedTuple):
     r_hat: np.ndarray
     ess: np.ndarray
+    spread_ess: np.ndarray  # that of the distances from the median
 
 
 def superchain_ids(num_chains: int) -> np.ndarray:
@@ -39,13 +43,37 @@ def num_compared(num_chains: int) -> int:
     return _SUPERCHAINS if num_chains >= MANY_CHAINS else 2 * num_chains
 
 
-def mixing(values: np.ndarray) -> Mixing:
-    return _by_blocks(_exact, values)
+def can_compare(num_chains: int, num_draws: int) -> bool:
+    """Nested R-hat needs only one draw of each chain."""
+    return num_chains >= MANY_CHAINS or num_draws >= FEWEST_DRAWS
+
+
+def mixing(values: np.ndarray, echo: int = 1) -> Mixing:
+    """Draws may be alike at a lag of up to `echo`, although their neighbours are not."""
+    return _by_blocks(functools.partial(_exact, echo), values)
 
 
 def rough_mixing(values: np.ndarray) -> Mixing:
     """R-hat to about 0.001, and ESS from batch means. It too uses ranks, at a fifth of the cost."""
     return _by_blocks(_rough, values)
+
+
+def plain_r_hat(values: np.ndarray) -> np.ndarray:
+    """Of whole chains, and of values in place of ranks, so that one chain in thousands shows."""
+
+    def of_block(block: np.ndarray) -> list[np.ndarray]:
+        block = np.subtract(block, block[:, :1, :1], order="C")
+        ratios = []
+        for _ in ("place", "spread"):
+            means = block.mean(2, keepdims=True)
+            centred = block - means
+            within = np.vecdot(centred, centred).mean(1, float)
+            total = within / block.shape[2] + means.var((1, 2), float, ddof=1)
+            ratios.append(total / within * (block.shape[2] - 1))
+            block = np.abs(block - means.mean(1, keepdims=True), out=centred)
+        return [np.sqrt(np.fmax(*ratios))]
+
+    return in_blocks(np.errstate(all="ignore")(of_block), values)[0]
 
 
 def in_blocks(function: Callable[[np.ndarray], Any], values: np.ndarray) -> list[np.ndarray]:
@@ -56,21 +84,22 @@ def in_blocks(function: Callable[[np.ndarray], Any], values: np.ndarray) -> list
     if values.size < _THREAD_ENTRIES:
         parts = list(map(function, blocks))
     else:
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        with ThreadPoolExecutor(min(num_cores(), 8)) as pool:
             parts = list(pool.map(function, blocks))
     return list(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _by_blocks(function: Callable[[np.ndarray], Any], values: np.ndarray) -> Mixing:
     chains, draws, count = values.shape
-    if draws < 4 or not count:
-        return Mixing(np.full(count, np.nan), np.full(count, np.nan))
-    half = draws // 2
+    if not count or (draws < 4 and chains < MANY_CHAINS):
+        return Mixing(*np.full((3, count), np.nan))
+    parts = 2 if draws >= 4 else 1
+    size = draws // parts
 
     def of_block(block: np.ndarray) -> Any:
         # (quantity, chain, half, draw)
-        halves = np.empty((len(block), chains, 2, half), block.dtype)
-        halves[:, :, 0], halves[:, :, 1] = block[..., :half], block[..., draws - half :]
+        halves = np.empty((len(block), chains, parts, size), block.dtype)
+        halves[:, :, 0], halves[:, :, -1] = block[..., :size], block[..., draws - size :]
         with np.errstate(all="ignore"):
             return function(halves)
 
@@ -86,7 +115,7 @@ def _centred(halves: np.ndarray, dtype: Any, out: Any = None) -> np.ndarray:
     return np.subtract(rows, np.clip(0, low, high).astype(exact), out=out, dtype=exact)
 
 
-def _exact(halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _exact(echo: int, halves: np.ndarray) -> list[np.ndarray]:
     rows = _centred(halves, np.float64)
     is_missing = np.isnan(rows).any(1)
     scores, middles = normal_scores(rows)
@@ -95,24 +124,52 @@ def _exact(halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows -= rows.ravel()[middles].mean(1, keepdims=True)
     folded = normal_scores(np.abs(rows, out=rows))[0].reshape(halves.shape)
     r_hat = np.fmax(_r_hat(scores), _r_hat(folded))
-    ess = _ess(scores.reshape(len(halves), -1, halves.shape[-1]))
-    return np.where(is_missing, np.nan, r_hat), np.where(is_missing, np.nan, ess)
+    ess, spread_ess = _honest_ess(scores, echo), _honest_ess(folded, echo)
+    if echo > 1:
+        # What echoes is the mode that a state is in, and ranks hide how far apart the modes are.
+        values = _centred(halves, np.float64).reshape(halves.shape)
+        ess = np.fmin(ess, _honest_ess(values, echo))
+    found = (r_hat, ess, spread_ess)
+    return [np.where(is_missing, np.nan, x) for x in found]
 
 
 def _r_hat(scores: np.ndarray) -> np.ndarray:
-    count, chains, _, draws = scores.shape
+    count, chains, parts, draws = scores.shape
     means = scores.mean(-1, keepdims=True)
     centred = scores - means
     means, variances = means[..., 0].astype(float), np.vecdot(centred, centred).astype(float)
-    variances /= draws - 1
+    variances /= max(draws - 1, 1)
     if chains < MANY_CHAINS:
         return np.sqrt(means.var((1, 2), ddof=1) / variances.mean((1, 2)) + 1 - 1 / draws)
     means, variances = (
-        x[:, : chains - chains % _SUPERCHAINS].reshape(count, -1, _SUPERCHAINS, 2)
+        x[:, : chains - chains % _SUPERCHAINS].reshape(count, -1, _SUPERCHAINS, parts)
         for x in (means, variances)
     )
     within = means.var((1, 3), ddof=1).mean(1) + variances.mean((1, 2, 3))
     return np.sqrt(1 + means.mean((1, 3)).var(1, ddof=1) / within)
+
+
+def _honest_ess(scores: np.ndarray, echo: int) -> np.ndarray:
+    """Geyer's sum ends at the first lag without a likeness. Means over longer runs see past it."""
+    from scipy.special import chdtri
+
+    count, chains, parts, draws = scores.shape
+    rows = scores.reshape(count, -1)
+    variance, ess = (
+        np.vecdot(rows, rows) / rows.shape[1] - rows.mean(1) ** 2,
+        np.full(count, np.inf),
+    )
+    if parts > 1:
+        ess = _ess(scores.reshape(count, -1, draws))
+    if echo > 1 and parts > 1:
+        size = min(echo, draws // 2)
+        means = scores[..., : draws - draws % size].reshape(count, chains * parts, -1, size).mean(3)
+        ess = np.fmin(ess, _ess(means) * variance / means.var((1, 2)))
+    if chains == 1:
+        return ess
+    by_scatter = chains * variance / scores.mean((2, 3)).var(1, float, ddof=1)
+    by_chance = chdtri(chains - 1, 1 / _SURPRISE) / (chains - 1)
+    return np.where(ess > by_chance * by_scatter, by_scatter, np.minimum(ess, 10 * rows.shape[1]))
 
 
 def _ess(scores: np.ndarray) -> np.ndarray:
@@ -164,7 +221,7 @@ def _batches(chains: int, draws: int) -> tuple[np.ndarray, np.ndarray, float]:
     return labels.astype(np.uint8), np.bincount(labels).reshape(groups, cuts), float(variance)
 
 
-def _rough(halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _rough(halves: np.ndarray) -> tuple[np.ndarray, ...]:
     count, chains, _, draws = halves.shape
     labels, sizes, variance = _batches(chains, draws)
     scores = score_table(labels.size)[::2]
@@ -177,11 +234,12 @@ def _rough(halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         means = sums.reshape(count, *sizes.shape).sum(-1) / sizes.sum(-1)
         ratio = means.var(1, ddof=1) / np.maximum(variance - means.var(1), 1e-12)
         r_hat = np.sqrt(1 + ratio - (chains < MANY_CHAINS) / draws)
-        return r_hat, sums / sizes.ravel(), (bits[:, labels.size // 2, None] & ~mask).view("f4")
+        ess = sizes.size * variance / (sums / sizes.ravel()).var(1, ddof=1)
+        return r_hat, ess, (bits[:, labels.size // 2, None] & ~mask).view("f4")
 
     rows = _centred(halves, np.float32)
-    r_hat, batches, middle = statistics(rows)
+    r_hat, ess, middle = statistics(rows)
     rows = _centred(halves, np.float32, rows)
     rows -= middle
-    r_hat = np.fmax(r_hat, statistics(np.abs(rows, out=rows))[0])
-    return r_hat, sizes.size * variance / batches.var(1, ddof=1)
+    folded_r_hat, spread_ess, _ = statistics(np.abs(rows, out=rows))
+    return np.fmax(r_hat, folded_r_hat), ess, spread_ess

@@ -1,11 +1,20 @@
 """A parameter's worst entries, which both the table and the warnings report."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from gmc_jax.diagnostics.convergence import MANY_CHAINS, mixing, num_compared, rough_mixing
-from gmc_jax.diagnostics.quantities import Quantities
+from gmc_jax.diagnostics.convergence import (
+    MANY_CHAINS,
+    Mixing,
+    mixing,
+    num_compared,
+    plain_r_hat,
+    rough_mixing,
+)
+from gmc_jax.diagnostics.quantities import Parameter, Quantities, quantities
 
 R_HAT_LIMIT = 1.05
 # However short the chains and however many the entries, this is never put down to chance.
@@ -18,6 +27,10 @@ _FEW_NUMBERS = 100_000
 # An entry gets them later if its rough ESS is within this factor of the floor, or its rough R-hat
 # is half way to the limit. They are taken in batches, the worst first, until one is at fault.
 _ESS_MARGIN, _BATCH = 3, 32
+# Each of many chains may be too short to cross the target, if its draws are at most this alike.
+_LIKENESS = 0.9
+# Chains agree for the purpose of an alignment if R-hat is under this, which allows slow mixing.
+_AGREEMENT = 1.1
 
 
 class Worst(NamedTuple):
@@ -37,17 +50,39 @@ def r_hat_limit(chains: int, draws: int, entries: int) -> float:
     return float(max(usual, min(by_chance, _R_HAT_ALARM)))
 
 
+def _views(table: Quantities, entries: np.ndarray) -> list[np.ndarray]:
+    is_whole = len(entries) == table.values.shape[-1]
+    views = (x for x in (table.values, table.unsigned) if x is not None)
+    return [x if is_whole else x[..., entries] for x in views]
+
+
+def mixing_of(
+    table: Quantities, entries: np.ndarray, estimate: Callable[[np.ndarray], Mixing] | None = None
+) -> Mixing:
+    """A flip looks like a fresh draw, so each entry must mix up to its sign as well."""
+    estimate = estimate or functools.partial(mixing, echo=table.echo)
+    first, *rest = map(estimate, _views(table, entries))
+    for other in rest:
+        first = Mixing(np.fmax(first[0], other[0]), *np.fmin(first[1:], other[1:]))
+    return first
+
+
 def worst_of(
     table: Quantities, entries: np.ndarray, limit: float, floor: float, *, is_shown: bool = False
 ) -> Worst:
     """If any entry is past the limit or under the floor, so is the one that this gives.
 
-    `is_shown` asks for exact figures also when all is well.
+    `is_shown` asks for the table's figures, also when all is well. Otherwise the ESS is the lesser
+    of those of an entry and of its spread.
     """
-    values = table.values if len(entries) == table.values.shape[-1] else table.values[..., entries]
-    if values.size <= _FEW_NUMBERS or values.shape[1] < 4:
-        return _worst(*mixing(values), entries)
-    r_hat, ess = rough_mixing(values)
+
+    def figures(found: Mixing) -> tuple[np.ndarray, np.ndarray]:
+        return found.r_hat, found.ess if is_shown else np.fmin(found.ess, found.spread_ess)
+
+    chains, draws, _ = table.values.shape
+    if chains * draws * len(entries) <= _FEW_NUMBERS or draws < 4 or table.echo > 1:
+        return _worst(*figures(mixing_of(table, entries)), entries)
+    r_hat, ess = figures(mixing_of(table, entries, rough_mixing))
     by_r_hat, by_ess = np.argsort(-np.nan_to_num(r_hat, nan=np.inf)), np.argsort(ess)
     suspects = [(~(r_hat < (1 + limit) / 2)).sum(), (~(ess > _ESS_MARGIN * floor)).sum()]
     suspects = [max(count, _BATCH * is_shown) for count in suspects]
@@ -57,7 +92,7 @@ def worst_of(
     for first in range(0, max(suspects), _BATCH):
         orders = zip((by_r_hat, by_ess), suspects, strict=True)
         picks = np.union1d(*(order[first : min(first + _BATCH, end)] for order, end in orders))
-        exact[:, picks] = mixing(values[..., picks])
+        exact[:, picks] = figures(mixing_of(table, entries[picks]))
         worst = _worst(exact[0], exact[1], entries)
         if worst.r_hat > limit or (worst.ess < floor and first + _BATCH >= suspects[0]):
             break
@@ -68,3 +103,30 @@ def _worst(r_hat: np.ndarray, ess: np.ndarray, entries: np.ndarray) -> Worst:
     """An entry that never moved has no R-hat, and is the worst of all."""
     r_hat, ess = np.where(np.isnan(r_hat), np.inf, r_hat), np.where(np.isnan(r_hat), 0, ess)
     return Worst(r_hat.max(), entries[r_hat.argmax()], ess.min(), entries[ess.argmin()])
+
+
+def disagreement(table: Quantities, worst: Worst, limit: float) -> tuple[int, float] | None:
+    """An entry on which the chains disagree, and its R-hat.
+
+    Nested R-hat compares groups of chains. It misses modes that every group falls into alike, so
+    many chains are also compared one by one.
+    """
+    if worst.r_hat > limit:
+        return worst.r_hat_entry, worst.r_hat
+    (chains, draws, _), entries = table.values.shape, table.judged
+    if chains < MANY_CHAINS or draws < 2 or table.values.dtype.kind != "f":
+        return None
+    r_hat = np.nan_to_num(np.fmax.reduce([*map(plain_r_hat, _views(table, entries))]))
+    lags = np.arange(1, draws)
+    allowed = (1 - np.average(_LIKENESS**lags, weights=draws - lags)) ** -0.5
+    return (
+        (entries[r_hat.argmax()], r_hat.max()) if r_hat.max() > max(allowed, _AGREEMENT) else None
+    )
+
+
+def agrees(parameter: Parameter) -> bool:
+    table = quantities(parameter)
+    if not len(table.judged):
+        return True
+    limit = max(_AGREEMENT, r_hat_limit(*table.values.shape))
+    return not disagreement(table, worst_of(table, table.judged, limit, 0), limit)

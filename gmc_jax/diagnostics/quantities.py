@@ -22,6 +22,8 @@ class Parameter(NamedTuple):
     name: str
     draws: np.ndarray  # (chain, draw, ...)
     manifold: Manifold | None  # None for something that `record` computed
+    is_flipped: bool = False  # sign flips may have tossed its signs
+    echo: int = 1  # under tempering, the lag at which a state can be back
 
     @property
     def base(self) -> Manifold | None:
@@ -33,10 +35,20 @@ class Quantities(NamedTuple):
     values: np.ndarray  # (chain, draw, entry)
     shape: tuple[int, ...]
     is_constant: np.ndarray
+    is_undefined: np.ndarray  # a recorded value is NaN in some draw
+    is_complex: bool  # then the shape ends in an axis for the real and the imaginary part
+    unsigned: np.ndarray | None  # the values, with the signs that flips toss taken out
+    echo: int
+
+    @property
+    def judged(self) -> np.ndarray:
+        """The entries that say something of the chains."""
+        return np.flatnonzero(~(self.is_constant | self.is_undefined))
 
     def entry_name(self, entry: int) -> str:
-        index = ", ".join(map(str, np.unravel_index(entry, self.shape))) if self.shape else ""
-        return f"{self.label}[{index}]" if index else self.label
+        index = list(np.unravel_index(entry, self.shape)) if self.shape else []
+        part = (".real", ".imag")[index.pop()] if self.is_complex else ""
+        return self.label + f"[{', '.join(map(str, index))}]" * bool(index) + part
 
 
 def circular_mean(angles: np.ndarray) -> np.ndarray:
@@ -53,7 +65,11 @@ def quantities(parameter: Parameter) -> Quantities:
         label, values = f"projector({label})", values @ values.swapaxes(-1, -2)
     elif isinstance(base, Grassmann):
         label, values = f"projector_diagonal({label})", np.einsum("...p,...p", values, values)
-    shape = values.shape[2:]
+    if is_complex := np.iscomplexobj(values):
+        values = np.stack([values.real, values.imag], -1)
+    shape, unsigned = values.shape[2:], None
+    if parameter.is_flipped:
+        unsigned = _up_to_sign(base, values).reshape(*values.shape[:2], -1)
     values = values.reshape(*values.shape[:2], -1)
     if isinstance(base, CorrelationCholesky):
         fixed = ~np.tri(base.n, dtype=bool)
@@ -68,13 +84,23 @@ def quantities(parameter: Parameter) -> Quantities:
         is_constant = np.zeros(values.shape[-1], bool)
     if isinstance(base, Sphere | Orthonormal | RigidMotion):
         is_constant = is_constant | _is_at_one(values)
-    return Quantities(label, values, shape, is_constant)
+    is_undefined = np.isnan(values.max((0, 1))) if base is None else np.zeros_like(is_constant)
+    return Quantities(
+        label, values, shape, is_constant, is_undefined, is_complex, unsigned, parameter.echo
+    )
+
+
+def _up_to_sign(base: Manifold | None, values: np.ndarray) -> np.ndarray:
+    if not isinstance(base, Sphere | Orthonormal):
+        return np.abs(values)
+    overlaps = (values * values[:1, -1:]).sum(-len(base.shape), keepdims=True)
+    return np.where(overlaps < 0, -values, values)
 
 
 def _is_constant(values: np.ndarray) -> np.ndarray:
     low, high = values.min((0, 1)).astype(float), values.max((0, 1)).astype(float)
     eps = np.finfo(values.dtype).eps if values.dtype.kind == "f" else 0
-    return high - low <= 16 * eps * np.abs(high)
+    return (low == high) | (np.isfinite(high) & (high - low <= 16 * eps * np.abs(high)))
 
 
 def _is_at_one(values: np.ndarray) -> np.ndarray:

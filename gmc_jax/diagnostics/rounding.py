@@ -11,6 +11,7 @@ from gmc_jax.manifolds.bounded import Interval, Ordered, inner_bounds
 from gmc_jax.manifolds.chart import smallest_gap
 from gmc_jax.manifolds.covariances import CorrelationCholesky, PositiveDefinite
 from gmc_jax.manifolds.ordinary import Euclidean, Positive
+from gmc_jax.manifolds.poses import RigidMotion, split_pose
 from gmc_jax.manifolds.simplex import Simplex
 
 FLOAT64 = "Turn on float64, with jax.config.update('jax_enable_x64', True)"
@@ -62,14 +63,15 @@ def _at_the_limit(base: Any, draws: np.ndarray) -> tuple[np.ndarray, str, str] |
             "round to a singular matrix",
             "use a prior that keeps further from singular ones",
         )
-    if isinstance(base, Euclidean) and draws.shape[1] > 1:
+    if isinstance(base, Euclidean | RigidMotion) and draws.shape[1] > 1:
         few = draws[:, :: max(1, draws.shape[1] // 50)]
+        few = split_pose(few)[1] if isinstance(base, RigidMotion) else few
         spread = np.ptp(few, axis=(0, 1), keepdims=True)
         is_coarse = (spread > 0) & (spread <= _ROUNDINGS * limits.eps * np.abs(few[:1, :1]))
         return (
             is_coarse,
             "round to the same few numbers",
-            "sample its distance from a typical value",
+            "subtract an offset, so that its values are near zero",
         )
     return None
 

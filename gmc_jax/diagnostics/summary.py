@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gmc_jax.diagnostics.centre import centre
-from gmc_jax.diagnostics.convergence import MANY_CHAINS, in_blocks, mixing
-from gmc_jax.diagnostics.mixing import ESS_FLOOR, R_HAT_LIMIT, worst_of
+from gmc_jax.diagnostics.convergence import MANY_CHAINS, in_blocks
+from gmc_jax.diagnostics.mixing import ESS_FLOOR, R_HAT_LIMIT, mixing_of, worst_of
 from gmc_jax.diagnostics.quantities import Parameter, Quantities, quantities
 from gmc_jax.diagnostics.ranks import slabs
 from gmc_jax.diagnostics.tables import as_html, as_text
@@ -21,7 +21,11 @@ from gmc_jax.manifolds.rotations import SpecialOrthogonal
 
 
 class Statistics(NamedTuple):
-    """Arrays shaped like the parameter. A constant entry has full ESS and an R-hat of 1."""
+    """Arrays shaped like the parameter. A constant entry has full ESS and an R-hat of 1.
+
+    For complex values the first four are complex, and describe each part; the others are those of
+    the worse part.
+    """
 
     mean: np.ndarray
     sd: np.ndarray
@@ -38,7 +42,7 @@ def _describe(
     values = table.values if is_whole else table.values[..., entries]
     varies = ~table.is_constant[entries]
     r_hat, ess = np.ones(len(entries)), np.full(len(entries), float(values[..., 0].size))
-    r_hat[varies], ess[varies] = mixing(values if varies.all() else values[..., varies])
+    r_hat[varies], ess[varies] = mixing_of(table, entries[varies])[:2]
     mean, *spread = in_blocks(functools.partial(_moments_and_interval, mass), values)
     if isinstance(parameter.base, Circle | SpecialOrthogonal | RigidMotion | Quaternion):
         with np.errstate(all="ignore"):
@@ -93,7 +97,11 @@ class Summary(Mapping[str, Statistics]):
             table = quantities(self._parameters[name])
             entries = np.arange(table.values.shape[-1])
             flat = _describe(self._parameters[name], table, entries, self._interval)
-            self._statistics[name] = Statistics(*(column.reshape(table.shape) for column in flat))
+            *moments, ess, r_hat = (column.reshape(table.shape) for column in flat)
+            if table.is_complex:
+                moments = [x[..., 0] + 1j * x[..., 1] for x in moments]
+                ess, r_hat = ess.min(-1), r_hat.max(-1)
+            self._statistics[name] = Statistics._make([*moments, ess, r_hat])
         return self._statistics[name]
 
     def center(self, name: str) -> np.ndarray:
@@ -116,11 +124,12 @@ class Summary(Mapping[str, Statistics]):
         entries = np.flatnonzero(~table.is_constant)
         entries = entries if len(entries) else np.arange(len(table.is_constant))
         shown = entries if len(entries) <= self._max_rows else entries[: self._max_rows // 3]
-        rest = entries[len(shown) :]
+        rest = np.intersect1d(entries[len(shown) :], table.judged)
         if len(shown):
             described = _describe(parameter, table, shown, self._interval)
             for entry, *numbers, ess, r_hat in zip(shown, *described, strict=True):
-                checks = ["-", "-"] if table.is_constant[entry] else [f"{ess:.0f}", f"{r_hat:.3f}"]
+                is_idle = table.is_constant[entry] or table.is_undefined[entry]
+                checks = ["-", "-"] if is_idle else [f"{ess:.0f}", f"{r_hat:.3f}"]
                 yield [table.entry_name(entry), *(_number(x, numbers[1]) for x in numbers), *checks]
         if len(rest):
             label = f"{table.label}: worst of {len(rest)} more"

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmc_jax.common.doubts import Doubt
-from gmc_jax.diagnostics.agreement import mixing_doubts
+from gmc_jax.common.doubts import Doubt, checked
+from gmc_jax.diagnostics.agreement import judged_parameters, mixing_doubts
 from gmc_jax.diagnostics.alignment import Parameters
-from gmc_jax.diagnostics.convergence import FEWEST_DRAWS
+from gmc_jax.diagnostics.convergence import FEWEST_DRAWS, can_compare
 from gmc_jax.diagnostics.rounding import FLOAT64, rounding_doubts
 from gmc_jax.diagnostics.symmetry import Judge
 from gmc_jax.manifolds.stiefel import Stiefel
@@ -23,7 +23,7 @@ _LOWEST_BFMI, _FEWEST_ENERGIES = 0.2, 100
 _LOST_AT_A_WALL = 0.5
 _DEEP_TREES, _NEAR_A_WALL = 0.1, 0.1
 # Causes that are enough to explain why chains disagree.
-_EXPLANATIONS = ("precision", "rounding", "wall", "stuck", "components", "period", "basis")
+_EXPLANATIONS = ("precision", "rounding", "wall", "stuck", "components", "period", "basis", "flat")
 
 
 class Circumstances(NamedTuple):
@@ -34,25 +34,41 @@ class Circumstances(NamedTuple):
     tempering: Any
     thin: int
     judge: Judge
+    deadline: float
 
 
 def doubts(parameters: Parameters, stats: dict[str, np.ndarray], run: Circumstances) -> list[Doubt]:
     names = ", ".join(parameters)
     found = [*precision_doubts(stats["lp"], names)]
     found += [doubt for doubt in run.known if not (found and doubt.kind == "precision")]
-    found.sort(key=lambda doubt: doubt.kind != "precision")
     for parameter in parameters.values():
-        found += rounding_doubts(parameter)
-    found += [*kernel_doubts(stats, names), *component_doubts(parameters, run.has_flips)]
+        found += checked(f"the rounding of {parameter.name}", rounding_doubts, parameter)
+    found += checked("the trajectories", kernel_doubts, stats, names)
+    found += checked("the components", component_doubts, parameters, run.has_flips)
     if run.tempering is not None:
-        chains, draws = stats["lp"].shape
-        found += _tempering_doubts(run.tempering, chains, draws, run.thin)
-    if stats["lp"].shape[1] >= FEWEST_DRAWS:
-        is_explained = any(doubt.kind in _EXPLANATIONS for doubt in found)
-        is_walled = bool(stats["outside_support"].mean() > _NEAR_A_WALL)
-        given = (run.judge, run.tempering is not None, is_explained, is_walled)
-        found += mixing_doubts(parameters, stats["lp"], *given)
-    return found
+        given = (run.tempering, *stats["lp"].shape, run.thin)
+        found += checked("the round trips", _tempering_doubts, *given)
+    found += checked("the chains' agreement", _agreement_doubts, parameters, stats, run, found)
+    return sorted(found, key=lambda doubt: (doubt.kind != "flat", doubt.kind != "precision"))
+
+
+def _agreement_doubts(
+    parameters: Parameters, stats: dict[str, np.ndarray], run: Circumstances, earlier: list[Doubt]
+) -> Iterator[Doubt]:
+    lp = stats["lp"]
+    chains, draws = lp.shape
+    if not can_compare(chains, draws):
+        yield Doubt(
+            "few_draws",
+            f"{chains} chains of {draws} draws are too few for any check of their agreement. Raise "
+            f"num_samples to {FEWEST_DRAWS} at the least.",
+        )
+        return
+    parameters = judged_parameters(parameters, lp)
+    is_explained = any(doubt.kind in _EXPLANATIONS for doubt in earlier)
+    is_walled = bool(stats["outside_support"].mean() > _NEAR_A_WALL)
+    given = (run.judge, run.deadline, run.tempering is not None, is_explained, is_walled)
+    yield from mixing_doubts(parameters, lp, *given)
 
 
 def precision_doubts(lp: np.ndarray, names: str) -> Iterator[Doubt]:
@@ -122,8 +138,8 @@ def kernel_doubts(stats: dict[str, np.ndarray], names: str) -> Iterator[Doubt]:
 
 
 def component_doubts(parameters: Parameters, has_flips: bool) -> Iterator[Doubt]:
-    for name, (_, draws, _) in parameters.items():
-        base = parameters[name].base
+    for name, parameter in parameters.items():
+        base, draws = parameter.base, parameter.draws
         if not (isinstance(base, Stiefel) and base.n == base.p):
             continue
         is_proper = np.linalg.det(draws) > 0

@@ -38,6 +38,10 @@ class Clock:
     def seconds_left(self) -> float:
         return self._deadline - time.monotonic()
 
+    @property
+    def deadline(self) -> float:
+        return self._deadline
+
     def start_warmup(self) -> None:
         self._warmup_deadline = time.monotonic() + _WARMUP_SHARE * self.seconds_left
 

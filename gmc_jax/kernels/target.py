@@ -51,7 +51,34 @@ def differentiate(logdensity_fn: Callable[[Tree], Any]) -> Callable[[Tree], tupl
     def checked(position: Tree) -> Array:
         return check_logdensity(logdensity_fn(position)).astype(jax.tree.leaves(position)[0].dtype)
 
-    return jax.value_and_grad(checked)
+    def value_and_grad(position: Tree) -> tuple[Array, Tree]:
+        try:
+            return jax.value_and_grad(checked)(position)
+        except ValueError as error:
+            # A while_loop has only a forward derivative. Any other fault is raised as it was.
+            try:
+                return jax.value_and_grad(in_forward_mode(checked))(position)
+            except Exception:
+                raise error from None
+
+    return value_and_grad
+
+
+def in_forward_mode(function: Callable[[Tree], Array]) -> Callable[[Tree], Array]:
+    """The same function, whose gradient takes a forward pass for each entry."""
+    wrapped = jax.custom_jvp(lambda position: function(position))
+
+    @wrapped.defjvp
+    def slope(primals: Any, tangents: Any) -> tuple[Array, Any]:
+        slopes, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(primals[0])
+        pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents[0]), strict=True)
+        return value, sum(jnp.sum(g * t) for g, t in pairs)
+
+    return wrapped
+
+
+class NoStart(ValueError):
+    """The log density, or its gradient, is not finite where the chains would begin."""
 
 
 def check_logdensity(value: Any) -> Array:
@@ -83,7 +110,7 @@ def check_start(layout: Layout, point: Point, where: str = "at the start") -> No
     values = np.atleast_1d(point.logdensity)
     if not np.isfinite(values).all():
         chain = int(np.argmin(np.isfinite(values)))
-        raise ValueError(
+        raise NoStart(
             f"The log density is {values[chain]} {where}{f' for chain {chain}' * is_batch}, but "
             f"it must be finite. Check logdensity_fn and its data, or start {list(layout.names)} "
             "inside the support."
@@ -92,7 +119,7 @@ def check_start(layout: Layout, point: Point, where: str = "at the start") -> No
         return
     parts = (jax.vmap(layout.split) if is_batch else layout.split)(point.gradient)
     names = [name for name, g in zip(layout.names, parts, strict=True) if not np.isfinite(g).all()]
-    raise ValueError(
+    raise NoStart(
         f"The gradient of the log density is not finite {where}, for {names}. Usual causes: a "
         "square root or norm at zero, or jnp.where around a branch that is NaN."
     )

@@ -9,9 +9,11 @@ import numpy as np
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.checks import as_float
 from gmc_jax.common.linalg import eigh, matmul
-from gmc_jax.common.trees import Tree, is_traced
+from gmc_jax.common.trees import Tree, is_traced, take
+from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.points import NEAR
 from gmc_jax.runtime.tables import as_matrix, is_frame
+from gmc_jax.sampling.hints import Hints
 
 
 class _Triple(NamedTuple):
@@ -113,7 +115,13 @@ def log_normal_prior(values: Any, scale: Any) -> Any:
     return -jnp.sum(logs + (logs / scale) ** 2 / 2)
 
 
-def starts_at_last_argument(logdensity_fn: Any) -> Any:
-    """`sample` takes that start when it is given none: dispersed ones would miss the data."""
-    logdensity_fn._default_start = lambda num_chains, *args: args[-1]
-    return logdensity_fn
+def with_starts(
+    logdensity_fn: Any,
+    manifold: Tree,
+    args: tuple[Any, ...],
+    starts: Tree,
+    has_rival_modes: Any = False,
+) -> Model:
+    """`sample` begins at `starts`, a stack with the best first."""
+    hints = Hints(starts, has_rival_modes, Layout.of(manifold))
+    return Model(logdensity_fn, manifold, (*args, hints), take(starts, 0))

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.anywhere import copies, namespace
 from gmc_jax.common.checks import check_choice
 from gmc_jax.common.linalg import inner, matmul
+from gmc_jax.common.trees import take
 from gmc_jax.distributions.axial import watson_log_likelihood
 from gmc_jax.distributions.contour import log_integral
 from gmc_jax.distributions.von_mises_fisher import log_constant
@@ -22,11 +23,13 @@ from gmc_jax.models.base import (
     principal_axes,
     read_positive,
     read_unit_rows,
-    starts_at_last_argument,
+    with_starts,
 )
 
 # A start takes no spread for less than this, so that identical rows give a finite concentration.
 _LEAST_SPREAD = 1e-12
+# A peak that is lower than another by more than this, and the dimension, holds no mass that counts.
+_RIVAL_GAP = 10
 
 
 def mean_direction(directions: Any, *, prior_scale: float = 3.0) -> Model:
@@ -65,7 +68,10 @@ def axial_data(axes: Any, law: str = "watson", *, prior_scale: float = 3.0) -> M
     For "watson" the parameters are `axis` μ (uniform) and `concentration` κ, in exp(κ (μ·x)²); a
     negative κ is a girdle. For "bingham" they are the rotation `axes` (uniform) and the increasing
     `concentrations` κ, in exp(−Σ κₖ (aₖ₊₁·x)²); so column a₀ is the main axis. The sign of an axis
-    means nothing: `result.align` removes it.
+    means nothing: `result.align("axis")` removes it, or `result.align("axes", reorder=False)`.
+
+    Where both a cluster and a girdle fit, Watson's posterior has two modes. `sample` then weighs
+    them by tempering.
 
     Args:
         axes: A unit vector in each row.
@@ -87,28 +93,40 @@ def axial_data(axes: Any, law: str = "watson", *, prior_scale: float = 3.0) -> M
         turn = vectors * xp.where(np.arange(n) == 0, xp.sign(xp.linalg.det(vectors)), 1)[None]
         start = {"axes": turn, "concentrations": (1 + np.arange(n - 1) / 100) / (2 * spreads[1:])}
         frame = {"axes": SpecialOrthogonal(n), "concentrations": Ordered(n - 1, positive=True)}
-        return Model(_bingham, frame, (*arrays, start), start)
-    # Poles or a girdle: whichever of the two normal laws with that shape fits better.
-    around, within = spreads[1:].mean(), spreads[:-1].mean()
-    is_polar = xp.log(spreads[0] / spreads[-1]) <= (n - 1) * xp.log(within / around)
-    polar, girdle = 1 / around - 1 / spreads[0], 1 / within - 1 / spreads[-1]
-    start = {
-        "axis": xp.where(is_polar, vectors[:, 0], vectors[:, -1]),
-        "concentration": xp.where(is_polar, polar, girdle) / 2,
-    }
-    return Model(
-        _watson, {"axis": Sphere(n), "concentration": Euclidean()}, (*arrays, start), start
+        return with_starts(_bingham, frame, arrays, copies(start, 1))
+    # Each kind has the concentration of the normal law with its shape.
+    polar, girdle = (
+        1 / spreads[1:].mean() - 1 / spreads[0],
+        1 / spreads[:-1].mean() - 1 / spreads[-1],
     )
+    peaks = {"axis": vectors.T[np.array([0, -1])], "concentration": xp.stack([polar, girdle]) / 2}
+    gain = _cluster_over_girdle(values, count, n)
+    is_close = xp.abs(gain) < _RIVAL_GAP + n
+    best = xp.where(gain < 0, 1, 0)
+    starts = take(peaks, xp.stack([best, xp.where(is_close, 1 - best, best)]))
+    manifold = {"axis": Sphere(n), "concentration": Euclidean()}
+    # On a circle, a girdle is a cluster about the other axis. Weak modes merge at no concentration.
+    are_apart = count * xp.abs(peaks["concentration"]).min() ** 2 > n**2
+    return with_starts(_watson, manifold, arrays, starts, is_close & are_apart & (n > 2))
 
 
-@starts_at_last_argument
+def _cluster_over_girdle(values: Any, count: int, n: int) -> Any:
+    """The log ratio of the two greatest Watson likelihoods, by quadrature along the axis."""
+    xp, sizes = namespace(values), np.geomspace(0.01, 1e4, 400)
+    angles = (np.arange(2000) + 0.5) * np.pi / 4000
+    peaks = []
+    for sign, squares in ((1, values[0]), (-1, values[-1])):
+        logs = sign * sizes[:, None] * np.cos(angles) ** 2 + (n - 2) * np.log(np.sin(angles))
+        peaks.append((sign * sizes * squares - count * np.logaddexp.reduce(logs, 1)).max())
+    return xp.subtract(*peaks)
+
+
 def _watson(position: Any, root: Array, count: Array, prior_scale: Array, _: Any) -> Array:
     concentration = jnp.asarray(position["concentration"])
     prior = -((jnp.arcsinh(concentration) / prior_scale) ** 2 + jnp.log1p(concentration**2)) / 2
     return watson_log_likelihood(root, count, position["axis"], concentration) + prior
 
 
-@starts_at_last_argument
 def _bingham(position: Any, root: Array, count: Array, prior_scale: Array, _: Any) -> Array:
     concentrations = position["concentrations"]
     squares = (matmul(root, position["axes"][:, 1:]) ** 2).sum(0)

@@ -11,7 +11,6 @@ from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.checks import check_count, float_dtype
 from gmc_jax.common.linalg import inner, inverse_and_log_determinant, matmul
 from gmc_jax.common.trees import is_traced
-from gmc_jax.diagnostics.convergence import superchain_ids
 from gmc_jax.manifolds.ordinary import Positive
 from gmc_jax.manifolds.stiefel import Stiefel
 from gmc_jax.models.base import (
@@ -20,12 +19,14 @@ from gmc_jax.models.base import (
     principal_axes,
     read_positive,
     read_table,
+    with_starts,
 )
 
 # The log likelihood keeps its constant, unless that would be rounded by more than this.
 _COARSEST = 0.01
 # The unit of variance is at least this share of the largest, even if the data have no noise.
 _LEAST_NOISE = 1e-14
+_COPIES = 16
 
 
 class _Whole(NamedTuple):
@@ -76,7 +77,7 @@ def probabilistic_pca(data: Any, rank: int, *, prior_scale: float = 3.0) -> Mode
         partial = (filled[~is_whole] / xp.sqrt(unit), 1.0 * is_seen[~is_whole], peaks)
     manifold = {"axes": Stiefel(size, rank), "variances": Positive(rank), "noise": Positive()}
     arrays = (whole, partial, unit, constant, read_positive("prior_scale", prior_scale))
-    return Model(_logdensity, manifold, (*arrays, start), start)
+    return with_starts(_logdensity, manifold, arrays, _copies_of(start))
 
 
 def _logdensity(
@@ -95,16 +96,17 @@ def _logdensity(
     return log_normal_prior(jnp.append(variances, noise), prior_scale) - deviance / 2 + constant
 
 
-def _copies_of_the_start(num_chains: int, *args: Any) -> Any:
-    """Dispersed starts would miss the data's scale. These still differ in signs and order."""
-    start, groups = args[-1], superchain_ids(num_chains)[:, None]
+def _copies_of(start: Any) -> Any:
+    """They differ in signs and order."""
+    groups = np.arange(_COPIES)[:, None]
     columns = np.arange(len(start["variances"]))[None]
     order, signs = (columns + groups) % columns.size, (-1) ** (groups >> columns % 4)
     axes = start["axes"].T[order].mT * signs[:, None]
-    return start | {"axes": axes, "variances": start["variances"][order]}
-
-
-_logdensity._default_start = _copies_of_the_start  # type: ignore[attr-defined]
+    return {
+        "axes": axes,
+        "variances": start["variances"][order],
+        "noise": start["noise"] * np.ones(_COPIES),
+    }
 
 
 def _whole_deviance(axes: Array, variances: Array, noise: Array, whole: _Whole) -> Array:

@@ -10,9 +10,9 @@ from gmc_jax.common.linalg import cholesky, small_matmul
 from gmc_jax.common.trees import is_traced
 from gmc_jax.manifolds.poses import RigidMotion, split_pose
 from gmc_jax.manifolds.power import Power
-from gmc_jax.models.base import Model, starts_at_last_argument
+from gmc_jax.models.base import Model, with_starts
 from gmc_jax.models.pose_input import read_edges, read_information, read_measurements
-from gmc_jax.models.pose_start import relaxed_poses
+from gmc_jax.models.pose_start import rival_starts
 
 
 def pose_graph(edges: Any, measurements: Any, information: Any) -> Model:
@@ -45,12 +45,11 @@ def pose_graph(edges: Any, measurements: Any, information: Any) -> Model:
             f"The information matrix of edge {k}, from node {first[k]} to node {second[k]}, is not "
             "positive definite."
         )
-    start = {"poses": relaxed_poses(first, second, steps, weights.diagonal(0, 1, 2))}
+    starts = {"poses": rival_starts(first, second, steps, weights.diagonal(0, 1, 2))}
     manifold = {"poses": Power(RigidMotion(n), count)}
-    return Model(_logdensity, manifold, (first, second, steps, roots, start), start)
+    return with_starts(_logdensity, manifold, (first, second, steps, roots), starts)
 
 
-@starts_at_last_argument
 def _logdensity(
     position: Any, first: Array, second: Array, steps: Array, roots: Array, _: Any
 ) -> Array:

@@ -8,21 +8,49 @@ import numpy as np
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.manifolds.poses import join_pose, split_pose
 
+# Besides the best start, this many are made from measurements with fresh noise.
+_RIVALS = 3
 
-def relaxed_poses(first: np.ndarray, second: np.ndarray, steps: Any, precisions: Any) -> Any:
-    """`precisions` are the diagonals of the information matrices."""
+
+def rival_starts(first: np.ndarray, second: np.ndarray, steps: Any, precisions: Any) -> Any:
+    """A stack of starts. `precisions` are the diagonals of the information matrices.
+
+    A loop whose turns miss closing by near half a turn can be wound either way, and each way is a
+    mode. Noise of the measurements' own size finds them, and changes no other start by that much.
+    """
     xp, (turns, shifts), n = namespace(steps, precisions), split_pose(steps), steps.shape[-1] - 1
     on_shifts, on_turns = (1 / (1 / x).mean(1) for x in (precisions[:, :n], precisions[:, n:]))
-    # Rⱼᵀ = Zᵀ Rᵢᵀ is linear once the R may be any matrices.
-    loose = _solve(first, second, turns.mT, xp.zeros_like(turns), on_turns, np.eye(n)).mT
-    left, _, right = xp.linalg.svd(loose)
+
+    def start_with(rotations: Any) -> Any:
+        headings = xp.concatenate([xp.eye(n)[None], rotations])[first]
+        gaps, ones = (headings @ shifts[..., None]).mT, xp.ones((len(first), 1, 1))
+        places = _solve(first, second, ones, gaps, on_shifts, np.zeros((1, n)))[:, 0]
+        return join_pose(rotations, places)
+
+    best = _relaxed_rotations(first, second, turns, on_turns)
+    starts = [start_with(best)] * (1 + _RIVALS)
+    for k in range(1, len(starts) if xp is np else 0):
+        noise = (
+            np.random.default_rng(k).normal(size=turns.shape) / np.sqrt(2 * on_turns)[:, None, None]
+        )
+        noisy = _nearest_rotations(turns + turns @ (noise - noise.mT))
+        rival = _relaxed_rotations(first, second, noisy, on_turns)
+        is_opposite = (rival * best).sum((1, 2)) < n - 4 + 0.5
+        starts[k] = start_with(rival) if is_opposite.any() else starts[k]
+    return xp.stack(starts)
+
+
+def _relaxed_rotations(first: Any, second: Any, turns: Any, weights: Any) -> Any:
+    """Rⱼᵀ = Zᵀ Rᵢᵀ is linear once the R may be any matrices."""
+    zeros, identity = namespace(turns).zeros_like(turns), np.eye(turns.shape[-1])
+    return _nearest_rotations(_solve(first, second, turns.mT, zeros, weights, identity).mT)
+
+
+def _nearest_rotations(matrices: Any) -> Any:
+    xp, n = namespace(matrices), matrices.shape[-1]
+    left, _, right = xp.linalg.svd(matrices)
     signs = xp.where((np.arange(n) == n - 1)[None], xp.linalg.det(left @ right)[:, None], 1)
-    rotations = (left * signs[:, None]) @ right
-    headings = xp.concatenate([xp.eye(n)[None], rotations])[first]
-    gaps, ones = (headings @ shifts[..., None]).mT, xp.ones((len(first), 1, 1))
-    return join_pose(
-        rotations, _solve(first, second, ones, gaps, on_shifts, np.zeros((1, n)))[:, 0]
-    )
+    return (left * signs[:, None]) @ right
 
 
 def _solve(first: Any, second: Any, maps: Any, gaps: Any, weights: Any, origin: Any) -> Any:

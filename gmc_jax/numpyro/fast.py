@@ -9,20 +9,22 @@ import jax
 import numpy as np
 from jax import Array
 
-from gmc_jax.common.checks import check_count, with_plain_settings
+from gmc_jax.common.checks import check_count, check_key, with_plain_settings
+from gmc_jax.common.doubts import checked, warn
 from gmc_jax.common.trees import Tree, is_traced
-from gmc_jax.manifolds.layout import Layout
-from gmc_jax.manifolds.ordinary import Euclidean
-from gmc_jax.manifolds.points import read_starts
+from gmc_jax.kernels.target import NoStart
 from gmc_jax.numpyro.distributions import inspected
 from gmc_jax.numpyro.doubts import angle_doubts
+from gmc_jax.numpyro.options import refuse_in_sample
 from gmc_jax.numpyro.pointwise import extras
 from gmc_jax.numpyro.sites import Bound, Sites, Values, bind
-from gmc_jax.results.result import Attached, Result
+from gmc_jax.numpyro.starts import bad_datum, read_start
+from gmc_jax.results.result import Result
 from gmc_jax.runtime.args import check_args
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.sampling import resume as resuming
 from gmc_jax.sampling import sample as sampling
+from gmc_jax.sampling.options import ResumeCall, SampleCall
 
 
 def sample(
@@ -31,6 +33,8 @@ def sample(
     *,
     args: tuple[Any, ...] = (),
     kwargs: dict[str, Any] | None = None,
+    init_strategy: Any = None,
+    forward_mode_differentiation: bool = False,
     **options: Any,
 ) -> Result:
     """Draw from the posterior of a NumPyro model.
@@ -43,6 +47,9 @@ def sample(
         model: It is called as `model(*args, **kwargs)`.
         args: For the model.
         kwargs: For the model.
+        init_strategy: One of NumPyro's, for the sites that `initial_position` leaves out.
+        forward_mode_differentiation: As for NumPyro's NUTS. It is taken unasked where it must be,
+            as through a `while_loop`.
         **options: Those of `gmc_jax.sample`. `initial_position` has the sites' values, and
             `record` gets them.
 
@@ -50,15 +57,28 @@ def sample(
     >>> gmc.numpyro.sample(jax.random.key(0), model).draws["x"].shape
     (4, 1000, 3)
     """
+    refuse_in_sample(options)
     bound, sites = _read(model, args, kwargs)
-    density = functools.partial(sites.logdensity, bound)
-    call = sampling.with_defaults(sampling.sample, rng_key, density, sites.manifold, **options)
+    density = sites.density(bound, forward_mode_differentiation)
+    call = SampleCall(
+        **sampling.with_defaults(sampling.sample, rng_key, density, sites.manifold, **options)
+    )
+    count, recorder = (
+        check_count("num_chains", call.num_chains),
+        _recorder(sites, bound, call.record),
+    )
     with inspected():
-        call["initial_position"] = _start(
-            sites, bound, call["initial_position"], call["num_chains"]
+        start, doubts = with_plain_settings(read_start)(
+            check_key(rng_key), sites, bound, call.initial_position, init_strategy, count
         )
-        own, call["record"] = call["record"], _recorder(sites, bound, call["record"])
-        return sampling.report(_with_model(sampling.run(**call), sites, bound, own))
+        warn(doubts)
+        try:
+            result = sampling.run(
+                dataclasses.replace(call, initial_position=start, record=recorder)
+            )
+        except NoStart as error:
+            raise ValueError(bad_datum(bound) or error) from None
+        return sampling.report(_with_model(result, sites, bound, call.record))
 
 
 def resume(
@@ -68,6 +88,7 @@ def resume(
     num_samples: int,
     args: tuple[Any, ...] = (),
     kwargs: dict[str, Any] | None = None,
+    forward_mode_differentiation: bool = False,
     **options: Any,
 ) -> Result:
     """Go on with a run of `gmc_jax.numpyro.sample`. It refuses another model or other data.
@@ -78,6 +99,7 @@ def resume(
         num_samples: How many draws to add to each chain.
         args: For the model.
         kwargs: For the model.
+        forward_mode_differentiation: As for `sample`.
         **options: Those of `gmc_jax.resume`.
 
     >>> model = lambda: numpyro.sample("x", gmc.numpyro.VonMisesFisher([0, 0, 1], 10.0))
@@ -86,17 +108,13 @@ def resume(
     (4, 1500, 3)
     """
     bound, sites = _read(model, args, kwargs)
-    density, options = (
-        functools.partial(sites.logdensity, bound),
-        {"manifold": sites.manifold} | options,
-    )
-    call = sampling.with_defaults(
-        resuming.resume, result, density, num_samples=num_samples, **options
-    )
-    own = call["record"] or (result._settings.record if isinstance(result, Result) else None)
-    call["record"] = _recorder(sites, bound, own)
+    density = sites.density(bound, forward_mode_differentiation)
+    options = {"manifold": sites.manifold, "num_samples": num_samples} | options
+    call = ResumeCall(**sampling.with_defaults(resuming.resume, result, density, **options))
+    own = call.record or (result._settings.record if isinstance(result, Result) else None)
+    call = dataclasses.replace(call, record=_recorder(sites, bound, own))
     with inspected():
-        return sampling.report(_with_model(resuming.go_on(**call), sites, bound, own))
+        return sampling.report(_with_model(resuming.go_on(call), sites, bound, own))
 
 
 @with_plain_settings
@@ -113,25 +131,12 @@ def _recorder(sites: Sites, model: Bound, own: Any) -> Callable[[Values], Tree]:
     return values if own is None else lambda position: own(values(position))
 
 
-def _start(sites: Sites, model: Bound, start: Tree, num_chains: int) -> Tree:
-    if start is None:
-        return None
-    if isinstance(start, dict):
-        start = {name: x for name, x in start.items() if name not in sites.deterministic}
-    layout = Layout.of(sites.manifold | {k: Euclidean(sites.shapes[k]) for k in sites.ordinary})
-    count = check_count("num_chains", num_chains)
-    points = read_starts(layout, start, "initial_position", count, run_once)
-    values = {name: x for name, x in layout.structure.unflatten(points).items() if x is not None}
-    if not sites.ordinary & set(values):
-        return values
-    return run_once(None, jax.vmap(functools.partial(sites.position, model)), values)
-
-
 def _with_model(result: Result, sites: Sites, model: Bound, record: Any) -> Result:
     doubts = [*result._settings.doubts, *sites.doubts]
     if record is None and not is_traced(result):
         for name, bounds in sites.angles.items():
-            doubts += angle_doubts(name, bounds, np.concatenate(np.asarray(result.draws[name])))
+            draws = np.concatenate(np.asarray(result.draws[name]))
+            doubts += checked(f"the bounds of {name}", angle_doubts, name, bounds, draws)
     settings = dataclasses.replace(result._settings, doubts=tuple(doubts), record=record)
 
     def judge(draws: dict[str, Any]) -> np.ndarray:
@@ -142,5 +147,7 @@ def _with_model(result: Result, sites: Sites, model: Bound, record: Any) -> Resu
             return run_once(None, jax.vmap(logdensity), {k: draws[k] for k in sites.manifold})
 
     known = result._attached.judge or (judge if record is None else None)
-    attached = Attached(known, functools.partial(extras, sites, model))
+    attached = result._attached._replace(
+        judge=known, extras=functools.partial(extras, sites, model)
+    )
     return dataclasses.replace(result, _settings=settings)._with(attached)

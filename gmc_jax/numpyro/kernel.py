@@ -30,12 +30,10 @@ from gmc_jax.numpyro.doubts import angle_doubts, component_doubts
 from gmc_jax.numpyro.first_values import first_trace, given_values
 from gmc_jax.numpyro.options import read_metric, refuse_others
 from gmc_jax.numpyro.sites import Bound, Sites, Values, bind
+from gmc_jax.numpyro.starts import STRATEGY_TRIES
 from gmc_jax.runtime.density import trace_density
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.sampling.options import read_recipe
-
-# As NumPyro does, a random strategy is tried this often for a start inside the support.
-_STRATEGY_TRIES = 100
 
 
 class GeodesicState(NamedTuple):
@@ -78,6 +76,7 @@ class GeodesicNUTS(MCMCKernel):
         adapt_step_size: False keeps that step size.
         dense_mass: True, or a list of blocks, means `metric="joint"`.
         adapt_mass_matrix: False means `metric="unit"`.
+        forward_mode_differentiation: As for NumPyro's NUTS. It is taken unasked where it must be.
         **others: NUTS's other options do nothing here, or get an error that says what to write.
 
     >>> model = lambda: numpyro.sample("x", gmc.numpyro.VonMisesFisher([0, 0, 1], 10.0))
@@ -96,6 +95,7 @@ class GeodesicNUTS(MCMCKernel):
         adapt_step_size: bool = True,
         dense_mass: Any = False,
         adapt_mass_matrix: bool = True,
+        forward_mode_differentiation: bool = False,
         **others: Any,
     ) -> None:
         refuse_others(others)
@@ -107,7 +107,7 @@ class GeodesicNUTS(MCMCKernel):
         self._model, self._max_tree_depth, self._init_strategy = model, depth, init_strategy
         self._options = (read_metric(metric, dense_mass, adapt_mass_matrix), target_accept_prob)
         self._step_size = 1.0 if step_size is None and not adapt_step_size else step_size
-        self._adapts_step = adapt_step_size
+        self._adapts_step, self._is_forward = adapt_step_size, forward_mode_differentiation
         # Gibbs moves other sites, and with them this block's supports. So there `z` holds values.
         self._is_gibbs_block = False
         # MCMC calls `init` while this is None.
@@ -139,7 +139,7 @@ class GeodesicNUTS(MCMCKernel):
         model, is_batch = bind(self._model, model_args, model_kwargs), _is_batch(rng_key)
         self._sites = sites = Sites.of(model, uses_charts=False)
         self._num_warmup, self._sample_fn, layout = num_warmup, True, Layout.of(sites.manifold)
-        code, _, doubts = trace_density(functools.partial(sites.logdensity, model), layout, ())
+        code, _, doubts = trace_density(sites.density(model, self._is_forward), layout, ())
         warn([*doubts, *sites.doubts, *component_doubts(sites.manifold)])
         recipe, given = read_recipe(layout, "nuts", *self._options, self._max_tree_depth)
         self._recipe = dataclasses.replace(recipe, traced=True, gradient_work=code.gradient_work)
@@ -251,7 +251,7 @@ class GeodesicNUTS(MCMCKernel):
         return kernel
 
     def _runner(self, model: Bound, num_chains: int) -> TracedRunner:
-        target = Target.of(functools.partial(self._sites.logdensity, model), self._recipe.layout)
+        target = Target.of(self._sites.density(model, self._is_forward), self._recipe.layout)
         # Under jit the model is traced once, however many loops hold it.
         target = Target(jax.jit(target.value_and_grad), target.layout)
 
@@ -294,7 +294,7 @@ class GeodesicNUTS(MCMCKernel):
 
         if given := sites.position(model, given_values(strategy)):
             read(given)
-        search = Search(layout, count, count, 1, _STRATEGY_TRIES * count)
+        search = Search(layout, count, count, 1, STRATEGY_TRIES * count)
         return search, candidates
 
 

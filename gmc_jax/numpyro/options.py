@@ -9,8 +9,27 @@ _INSTEAD = {
     "potential_fn": "pass the negated function and its manifold to gmc_jax.sample",
     "kinetic_fn": "choose a metric=",
     "trajectory_length": "limit max_tree_depth",
-    "forward_mode_differentiation": "give the part that needs it a jax.custom_vjp",
 }
+_INSTEAD_IN_SAMPLE = _INSTEAD | {
+    "target_accept_prob": "write target_acceptance_rate=",
+    "dense_mass": "write metric='joint', or leave it out, since 'auto' takes that where it pays",
+    "adapt_mass_matrix": "write metric='unit' for False, and leave it out for True",
+    "step_size": "leave it out, since warm-up finds it; or use GeodesicNUTS to fix one",
+    "adapt_step_size": "leave it out for True; or use GeodesicNUTS to fix a step size",
+    "init_params": "give the sites' values as initial_position=",
+    "thinning": "write thin=",
+    "progress_bar": "write progress=",
+    "chain_method": "leave it out, since chains are vectorised; devices= spreads them",
+    **dict.fromkeys(_NEEDLESS, "leave it out, since this warm-up has no use for it"),
+}
+
+
+def refuse_in_sample(options: dict[str, Any]) -> None:
+    for name in options:
+        if name in _INSTEAD_IN_SAMPLE:
+            raise TypeError(f"gmc_jax.numpyro.sample has no {name}: {_INSTEAD_IN_SAMPLE[name]}.")
+    if isinstance(options.get("max_tree_depth"), tuple):
+        raise TypeError("max_tree_depth must be one number, for warm-up and sampling alike.")
 
 
 def refuse_others(options: dict[str, Any]) -> None:

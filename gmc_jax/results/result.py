@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from jax import Array
 
 from gmc_jax.adaptation.state import Row
 from gmc_jax.common.checks import check_count, check_interval
-from gmc_jax.common.doubts import Doubt, warn
+from gmc_jax.common.doubts import Doubt, checked, warn
 from gmc_jax.common.trees import Tree, is_traced, named_leaves, node, static, take
 from gmc_jax.diagnostics import alignment, symmetry
 from gmc_jax.diagnostics.groups import align_by_group
@@ -39,6 +40,7 @@ class Attached(NamedTuple):
 
     judge: symmetry.Judge = None
     extras: Callable[[Tree], Extras] | None = None
+    deadline: float = math.inf  # for the checks, on the monotonic clock
 
 
 @node
@@ -127,6 +129,7 @@ class Result:
         flip_with: str | Sequence[str] = (),
         rotate: bool = False,
         labels: bool = False,
+        reorder: bool = True,
         symmetries: Sequence[Callable[[Tree], Tree]] | None = None,
     ) -> "Result":
         """A result in which all draws have the same signs and order. It warns if that changes the
@@ -142,6 +145,8 @@ class Result:
             flip_with: Parameters that follow the signs and the rotation too.
             rotate: Also remove a free rotation of the columns.
             labels: Reorder along the leading axis of `name`, even if no parameter follows.
+            reorder: False changes only signs. True does so too, if the density is at hand and tells
+                the columns apart.
             symmetries: Your own, in place of all the above: functions from a whole position to one
                 of equal density. Generators of a finite group are enough. Each draw goes to the
                 image in which `name` is nearest to the other draws.
@@ -156,9 +161,11 @@ class Result:
         if symmetries is None:
             permuted = alignment.read_names("permute_with", permute_with, before)
             flipped = alignment.read_names("flip_with", flip_with, before)
-            plan = alignment.Alignment(name, permuted, flipped, bool(rotate), bool(labels))
-            after = alignment.align(before, symmetry.interpret(before, plan, judge))
-        elif permute_with or flip_with or rotate or labels:
+            plan = alignment.Alignment(
+                name, permuted, flipped, bool(rotate), bool(labels), reorder=bool(reorder)
+            )
+            after = symmetry.interpret(before, plan, judge)
+        elif permute_with or flip_with or rotate or labels or not reorder:
             raise ValueError(
                 "symmetries act on the whole position, so give no other option with them."
             )
@@ -178,7 +185,7 @@ class Result:
             self,
             draws=jax.tree.unflatten(jax.tree.structure(self.draws), leaves),
             _settings=dataclasses.replace(self._settings, is_aligned=True, doubts=known),
-        )._with(self._attached)
+        )._with(self._attached._replace(deadline=math.inf))
         # A symmetry that is left belongs to another parameter, which the next call may align.
         warn(doubt for doubt in aligned._doubts if doubt.kind in ("modes", "not_a_symmetry"))
         return aligned
@@ -246,17 +253,35 @@ class Result:
 
     def _parameters(self) -> dict[str, Parameter]:
         self._require_one_run()
-        pairs = zip(named_leaves(self.draws).items(), self._settings.spaces, strict=True)
-        return {name: Parameter(name, _readable(leaf), space) for (name, leaf), space in pairs}
+        settings, recipe = self._settings, self._settings.recipe
+        flipped = [
+            recipe.layout.factors[i] for flip in recipe.flips for i in (flip.factor, *flip.linked)
+        ]
+        echo = -(-2 * recipe.num_temperatures // settings.thin) or 1
+        return {
+            name: Parameter(
+                name, _readable(leaf), space, bool(flipped) and space in (*flipped, None), echo
+            )
+            for (name, leaf), space in zip(
+                named_leaves(self.draws).items(), settings.spaces, strict=True
+            )
+        }
 
     @functools.cached_property
     def _doubts(self) -> list[Doubt]:
-        parameters, settings = self._parameters(), self._settings
+        self._require_one_run()
+        settings, attached = self._settings, self._attached
         stats = {name: np.asarray(values) for name, values in self.stats.items()}
-        has_flips, judge = bool(settings.recipe.flips), self._attached.judge
-        run = Circumstances(settings.doubts, has_flips, self.tempering, settings.thin, judge)
+        run = Circumstances(
+            known=settings.doubts,
+            has_flips=bool(settings.recipe.flips),
+            tempering=self.tempering,
+            thin=settings.thin,
+            judge=attached.judge,
+            deadline=attached.deadline,
+        )
         with np.errstate(all="ignore"):
-            return doubts(parameters, stats, run)
+            return checked("the draws", lambda: doubts(self._parameters(), stats, run))
 
     def _heading(self) -> str:
         def mean(name: str) -> float:

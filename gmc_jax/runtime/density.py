@@ -17,6 +17,7 @@ from gmc_jax.manifolds.layout import Layout
 from gmc_jax.runtime import inspection, jaxprs, thread_pool
 from gmc_jax.runtime.args import check_args, readings
 from gmc_jax.runtime.fingerprint import Fingerprint
+from gmc_jax.runtime.frames import frame_doubts
 
 
 class Data(NamedTuple):
@@ -32,6 +33,7 @@ class Code:
     gradient: Any
     recorder: Any
     draw_shapes: Tree
+    num_factors: int
 
     @functools.cached_property
     def key(self) -> Any:
@@ -61,7 +63,9 @@ class Code:
 
     def sources(self) -> tuple[int | None, ...]:
         """For each leaf of a draw, the factor that `record` passes on unchanged, if any."""
-        inputs = {id(variable): i for i, variable in enumerate(self.recorder.invars)}
+        inputs = {
+            id(variable): i for i, variable in enumerate(self.recorder.invars[-self.num_factors :])
+        }
         return tuple(inputs.get(id(output)) for output in self.recorder.outvars)
 
     @functools.cached_property
@@ -121,8 +125,9 @@ def trace_density(
     leaves = [_as_traced(leaf) for leaf in jax.tree.leaves(read)]
     doubts = [*inspection.wrapped_integers(jaxpr, constants, read, retrace)]
     doubts += inspection.misused_laws(jaxpr, [*constants, *[None] * len(layout.factors), *leaves])
+    doubts += frame_doubts(logdensity_fn, layout, check_args(args), read)
     data = Data(constants, record_constants, leaves)
-    return Density(Code(jaxpr, recorder, draw_shapes), data, tuple(doubts))
+    return Density(Code(jaxpr, recorder, draw_shapes, len(layout.factors)), data, tuple(doubts))
 
 
 def _shape(leaf: Any) -> Any:

@@ -1,11 +1,13 @@
 """How much a program's speed is worth, beside the time to compile it: XLA's options on a CPU."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gmc_jax.common.checks import float_dtype
+from gmc_jax.common.machine import num_cores
 from gmc_jax.common.xla import SAFE
-from gmc_jax.runtime import workers
-from gmc_jax.runtime.density import Code
+
+if TYPE_CHECKING:
+    from gmc_jax.runtime.density import Code
 
 ONCE, SMALL_ARRAYS, TINY_LOOP, LARGE_ARRAYS = range(4)
 # Up to this many numbers in a group, starting each operation costs more than its arithmetic.
@@ -26,7 +28,7 @@ class Effort(NamedTuple):
 
     def options(self, *, is_one_kernel: bool) -> dict[str, Any]:
         # Each part of a split program repeats the compiler's set-up, so each core gets one.
-        options = SAFE | {"xla_cpu_parallel_codegen_split_count": workers.num_cores()}
+        options = SAFE | {"xla_cpu_parallel_codegen_split_count": num_cores()}
         if self.level != LARGE_ARRAYS:
             # The newer code generator takes twice as long, and LLVM's higher levels half as long
             # again. They pay only on large arrays.
@@ -43,7 +45,7 @@ class Effort(NamedTuple):
 LEAST = Effort()
 
 
-def for_sampling(code: Code, size: int, num_chains: int, group_entries: int) -> Effort:
+def for_sampling(code: "Code", size: int, num_chains: int, group_entries: int) -> Effort:
     """`size` is that of a position, and `group_entries` that of the largest array in one call.
 
     The length of the run has no say, so that a longer run begins with the same draws.
@@ -54,10 +56,10 @@ def for_sampling(code: Code, size: int, num_chains: int, group_entries: int) -> 
     return Effort(level, _has_short_sums(code, size))
 
 
-def for_probing(code: Code, size: int) -> Effort:
+def for_probing(code: "Code", size: int) -> Effort:
     work = code.gradient_work * (_CALLS_PER_DIMENSION * size + _OTHER_CALLS)
     return Effort(ONCE if work < _LIGHT_PROBING else SMALL_ARRAYS, _has_short_sums(code, size))
 
 
-def _has_short_sums(code: Code, size: int) -> bool:
+def _has_short_sums(code: "Code", size: int) -> bool:
     return max(code.longest_sum, size) <= _SHORT_SUM[float_dtype().name]

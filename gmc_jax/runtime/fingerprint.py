@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from gmc_jax.runtime import jaxprs
+
 # What is traced here is never differentiated again, so of these only the function itself counts.
 # Their rules have already left their mark, as operations, in the gradient's trace.
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
@@ -15,8 +17,8 @@ _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 class Fingerprint:
     """Equal for equal operations, literals, types and nested programs. Inputs count by type."""
 
-    def __init__(self, *jaxprs: Any) -> None:
-        self._parts = tuple(map(_of_jaxpr, jaxprs))
+    def __init__(self, *traced: Any) -> None:
+        self._parts = tuple(map(_of_jaxpr, traced))
         self._hash = hash(self._parts)
 
     def __hash__(self) -> int:
@@ -44,10 +46,8 @@ def _of_jaxpr(jaxpr: Any) -> tuple[Any, ...]:
         parameters = equation.params
         if equation.primitive.name in _CUSTOM_DERIVATIVES:
             parameters = {"call_jaxpr": parameters["call_jaxpr"]}
-        context = [
-            getattr(equation.ctx, x, None) for x in ("threefry_partitionable", "compute_type")
-        ]
-        operation = (equation.primitive, _of_value(parameters), *context)
+        # JAX keeps one object for each context. If it ever does not, no two traces are equal.
+        operation = (equation.primitive, _of_value(parameters), equation.ctx)
         parts.append((*operation, use(equation.invars), define(equation.outvars)))
     return (*parts, use(jaxpr.outvars))
 
@@ -62,10 +62,10 @@ def _of_array(array: Any) -> Any:
 
 
 def _of_value(value: Any) -> Any:
-    if isinstance(value, core.ClosedJaxpr):
-        return _of_jaxpr(value.jaxpr), tuple(map(_of_array, value.consts))
-    if isinstance(value, core.Jaxpr):
-        return _of_jaxpr(value)
+    if jaxprs.is_jaxpr(value):
+        if value.constvars and not hasattr(value, "consts"):
+            return object()
+        return _of_jaxpr(value), tuple(map(_of_array, value.consts if value.constvars else ()))
     if isinstance(value, np.ndarray | jax.Array | float | complex):
         return _of_array(value)
     if isinstance(value, Mapping):

@@ -1,6 +1,8 @@
 """What a traced density shows to be wrong with it, or with its data."""
 
 import functools
+import gc
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,9 +16,16 @@ from gmc_jax.distributions import marks
 from gmc_jax.runtime import jaxprs
 from gmc_jax.runtime.args import name_of
 
+# An index is seldom larger than this, and an integer that has wrapped is seldom smaller.
+_LARGE = 2**16
+
 
 def _overflows(array: Any) -> bool:
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in "iu" or array.itemsize < 8:
+    if (
+        not issubclass(type(array), np.ndarray)
+        or array.dtype.kind not in "iu"
+        or array.itemsize < 8
+    ):
         return False
     limits = np.iinfo(f"{array.dtype.kind}4")
     return bool(array.size) and (int(array.min()) < limits.min or int(array.max()) > limits.max)
@@ -33,17 +42,9 @@ def wrapped_integers(
     inputs = jaxpr.invars[len(jaxpr.invars) - len(leaves) :]
     pairs = zip(leaves, inputs, strict=True)
     places = [name_of(path) for (path, x), v in pairs if id(v) in used and _overflows(x)]
-    # The first trace has already wrapped what the density closes over.
-    arrays = [x for x in constants if isinstance(x, np.ndarray)] + _literals(jaxpr)
-    if any(array.dtype.kind in "iu" for array in arrays):
-        try:
-            with jax.enable_x64(True):
-                wide, constants, _ = retrace()
-        except Exception:  # a density need not work in another precision
-            constants = []
-        else:
-            constants += _literals(wide)
-        places += ["an array that the density closes over"] * any(map(_overflows, constants))
+    places += ["an array that the density closes over"] * _closes_over_wide(
+        jaxpr, constants, retrace
+    )
     if places:
         yield Doubt(
             "integers",
@@ -53,11 +54,27 @@ def wrapped_integers(
         )
 
 
-def _literals(jaxpr: Any) -> list[Any]:
-    atoms: Any = (
-        x for equation in jaxpr.eqns for x in equation.invars if isinstance(x, core.Literal)
-    )
-    return [np.asarray(x.val) for x in atoms if x.aval.dtype in (np.int32, np.int64)]
+def _integers(jaxpr: Any, constants: list[Any]) -> list[np.ndarray]:
+    values = (x for x in (*constants, *jaxprs.held_values(jaxpr)) if not isinstance(x, jax.Array))
+    return [x for x in map(np.asarray, values) if x.dtype.kind in "iu" and x.size]
+
+
+def _closes_over_wide(jaxpr: Any, constants: list[Any], retrace: Callable[[], Any]) -> bool:
+    """The trace has already wrapped them, so the arrays must be found as they were."""
+    if not (seen := _integers(jaxpr, constants)):
+        return False
+    # JAX reuses its narrow copy of an array while a cache holds that, and knows the array by a weak
+    # reference.
+    if large := [x for x in seen if max(int(x.max()), -int(x.min())) > _LARGE]:
+        arrays = (x() for x in gc.get_objects() if type(x) is weakref.ref)
+        for array in map(np.asarray, filter(_overflows, arrays)):
+            if any(np.array_equal(array.astype(x.dtype), x) for x in large):
+                return True
+    try:
+        with jax.enable_x64(True):
+            return any(map(_overflows, _integers(*retrace()[:2])))
+    except Exception:  # a density need not work in another precision
+        return False
 
 
 def misused_laws(jaxpr: Any, values: list[Any]) -> list[Doubt]:
@@ -92,7 +109,7 @@ def _points_doubts(jaxpr: Any, inputs: list[Any]) -> Iterator[Doubt]:
         elif name == "jit":
             inner = equation.params["jaxpr"]
             constants = [functools.partial(_same, x) for x in inner.consts]
-            yield from _points_doubts(inner.jaxpr, constants + given)
+            yield from _points_doubts(inner, constants + given)
         if all(given) and not equation.effects:
             outputs = functools.cache(functools.partial(_compute, equation, given))
             for i, variable in enumerate(equation.outvars):

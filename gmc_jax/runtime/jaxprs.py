@@ -17,19 +17,36 @@ _SLOW_WORK, _PLAIN_WORK = 8.0, 0.5
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[Any], Any]:
-    """The jaxpr as of now, copies of its constants, and the shapes of its outcome."""
+    """The jaxpr as of now, copies of its constants, and the shapes of its outcome.
+
+    The jaxpr holds no constant: they are its first inputs.
+    """
     # JAX remembers the trace of a function that it has seen, so it is given a new one.
     closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
     # While JAX's view of a NumPy array lives, the array keeps its precision in any later trace.
     constants = [
         value if isinstance(value, jax.Array) else np.array(value, variable.aval.dtype)
-        for value, variable in zip(closed.consts, closed.jaxpr.constvars, strict=True)
+        for value, variable in zip(closed.consts, closed.constvars, strict=True)
     ]
-    return closed.jaxpr, constants, shapes
+    inputs, names = [*closed.constvars, *closed.invars], closed.debug_info.with_unknown_names()
+    jaxpr = core.Jaxpr([], inputs, closed.outvars, closed.eqns, closed.effects, names)
+    return jaxpr, constants, shapes
 
 
 def evaluate(jaxpr: Any, constants: Any, *arguments: Any) -> list[Any]:
-    return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))(*arguments)
+    return jax.core.eval_jaxpr(jaxpr, [], *constants, *arguments)
+
+
+def is_jaxpr(value: Any) -> bool:
+    return hasattr(value, "eqns")
+
+
+def held_values(jaxpr: Any) -> Iterator[Any]:
+    """Its literals, and the constants of the programs inside it."""
+    for equation in equations(jaxpr):
+        yield from (x.val for x in equation.invars if isinstance(x, core.Literal))
+        for inner in filter(is_jaxpr, jax.tree.leaves(list(equation.params.values()))):
+            yield from inner.consts if hasattr(inner, "consts") else ()
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

@@ -1,28 +1,17 @@
 """Room for the draws."""
 
-import contextlib
 import math
-import os
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from gmc_jax.common.machine import host_memory
 from gmc_jax.common.trees import Tree
 
 
 def bytes_of(shapes: Tree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
-
-
-def host_memory() -> float:
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
 
 
 def check_room(size: float, what: str, remedy: str) -> None:

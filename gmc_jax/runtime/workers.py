@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
+from gmc_jax.common.machine import num_cores
 from gmc_jax.common.trees import Tree, take
 from gmc_jax.common.xla import safe_jit
 
@@ -39,10 +40,6 @@ def read_devices(devices: Any) -> tuple[Any, ...] | None:
     if len(set(listed)) < len(listed):
         raise ValueError(f"devices lists a device twice: {devices!r}.")
     return listed
-
-
-def num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def group_size(num_chains: int, entries_per_chain: int) -> int:

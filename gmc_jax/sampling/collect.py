@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from gmc_jax.adaptation.state import Row
-from gmc_jax.common.doubts import Doubt, warn
+from gmc_jax.common.doubts import Doubt, checked, warn
 from gmc_jax.common.trees import Tree, named_leaves, take
 from gmc_jax.engine.checkpoint import freeze
 from gmc_jax.engine.loop import Chain, Stretch
@@ -23,12 +23,17 @@ from gmc_jax.results.result import Attached, Result
 from gmc_jax.runtime.density import Code
 from gmc_jax.runtime.memory import aligned_zeros, bytes_of, check_room
 from gmc_jax.sampling.contracts import contract_doubts
-from gmc_jax.sampling.probing import noise_doubts
+from gmc_jax.sampling.directions import coarse_doubts, flat_doubts
+from gmc_jax.sampling.probing import lone_draw_doubts, noise_doubts
 from gmc_jax.sampling.stopping import EssRule
 
 _MAX_TRANSITIONS = 2**31 - 1
 # However large the file grows, writing it takes at most this share of the time.
 _WRITING_SHARE = 0.1
+# Under a deadline, this long is left for checking each stored number.
+_CHECK_SECONDS = 3e-8
+# The search for a symmetry may begin this many seconds after it.
+_GRACE = 0.5
 
 
 class Goal(NamedTuple):
@@ -61,10 +66,13 @@ def attach(runner: Runner) -> Attached:
     """The density can judge an alignment if the stored draws hold the whole position."""
     probe, code = runner.probe, runner.code
     names = dict(zip(code.sources(), named_leaves(code.draw_shapes), strict=True))
-    factors = range(len(probe.layout.factors))
+    factors, attached = (
+        range(len(probe.layout.factors)),
+        Attached(deadline=runner.clock.deadline + _GRACE),
+    )
     if not all(i in names for i in factors):
-        return Attached()
-    return Attached(lambda draws: probe.logdensity([draws[names[i]] for i in factors]))
+        return attached
+    return attached._replace(judge=lambda x: probe.logdensity([x[names[i]] for i in factors]))
 
 
 class Collector:
@@ -93,7 +101,7 @@ class Collector:
         rule = self.goal.target_ess and EssRule(self.goal.target_ess)
         try:
             while total > self._reached[0] and self._draw_until(total) and rule:
-                total, why = rule.next_total(self._result(lambda kept: kept)._parameters())
+                total, why = self._next_total(rule)
                 stop += why or self._refusal(total)
                 total = self._reached[0] if len(stop) > len(doubts) else total
             if self._reached[0] < total:
@@ -110,15 +118,32 @@ class Collector:
             stop.append(self._stopped("interrupted", "Interrupted", total))
         state = self.state.after(self._reached[1]())
         with np.errstate(all="ignore"):
-            found = (
-                *noise_doubts(self.runner.probe, state),
-                *contract_doubts(self.runner.probe, state),
-            )
+            found = [
+                doubt
+                for check in (noise_doubts, coarse_doubts, flat_doubts, contract_doubts)
+                for doubt in checked("the density", check, self.runner.probe, state)
+            ]
+            if self._reached[0] == 1:
+                given = (self.runner.recipe.layout, self.state, state)
+                found += checked("the chains' agreement", lone_draw_doubts, *given)
         self.settings = dataclasses.replace(
             self.settings, doubts=(*self.settings.doubts, *found, *stop)
         )
         self._save()
         return self._result(jax.device_put)._with(attach(self.runner))
+
+    def _next_total(self, rule: EssRule) -> tuple[int, list[Doubt]]:
+        result = self._result(lambda kept: kept)
+        try:
+            with np.errstate(all="ignore"):
+                return rule.next_total(result._parameters(), np.asarray(result.stats["lp"]))
+        except Exception as error:
+            text = f"target_ess could not be checked, because of {error!r}. The draws are kept."
+            return self._reached[0], [Doubt("target_ess", text)]
+
+    def _is_out_of_time(self) -> bool:
+        numbers = sum(x[:, 0].size for x in jax.tree.leaves(self._buffers[0])) * self._reached[0]
+        return self.runner.clock.seconds_left <= _CHECK_SECONDS * numbers
 
     def _stopped(self, kind: str, opening: str, total: int) -> Doubt:
         text = f"{opening} after {self._reached[0]} of {total} draws."
@@ -137,7 +162,7 @@ class Collector:
     def _draw_until(self, total: int) -> bool:
         """Whether there was time for it. There is always time for one chunk."""
         runner, (done, chains), thin = self.runner, self._reached, self.settings.thin
-        if done > self._first and runner.clock.seconds_left <= 0:
+        if done > self._first and self._is_out_of_time():
             return False
         first, old, is_allocated = self.settings.num_warmup + done * thin, self._buffers, False
         runner.clock.expect((total - done) * thin)
@@ -160,7 +185,7 @@ class Collector:
                 self._due = began + max(
                     self.goal.checkpoint_seconds, (time.monotonic() - began) / _WRITING_SHARE
                 )
-            if runner.clock.seconds_left <= 0:
+            if self._is_out_of_time():
                 break
         return self._reached[0] == total
 

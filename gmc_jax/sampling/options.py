@@ -85,27 +85,74 @@ def _check_dense_size(layout: Layout) -> None:
             )
 
 
-def read_goal(options: dict[str, Any]) -> Goal:
-    for name in ("target_ess", "max_seconds"):
-        if is_traced(options[name]):
-            refuse_under_trace(options)
-        if options[name] is not None:
-            check_positive(name, options[name])
-    check_positive("checkpoint_seconds", options["checkpoint_seconds"], allow_zero=True)
-    path = None if options["checkpoint"] is None else check_writable(options["checkpoint"])
-    count = check_count("num_samples", options["num_samples"])
-    return Goal(count, options["target_ess"], path, options["checkpoint_seconds"])
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Control:
+    """The options of `sample` and `resume` that say how long to draw, and where."""
+
+    num_samples: int
+    target_ess: float | None
+    max_seconds: float | None
+    devices: Any
+    progress: bool | None
+    checkpoint: Any
+    checkpoint_seconds: float
+
+    def goal(self) -> Goal:
+        if is_traced((self.target_ess, self.max_seconds)):
+            self.refuse_under_trace()
+        for name, value in (("target_ess", self.target_ess), ("max_seconds", self.max_seconds)):
+            if value is not None:
+                check_positive(name, value)
+        check_positive("checkpoint_seconds", self.checkpoint_seconds, allow_zero=True)
+        path = None if self.checkpoint is None else check_writable(self.checkpoint)
+        count = check_count("num_samples", self.num_samples)
+        return Goal(count, self.target_ess, path, self.checkpoint_seconds)
+
+    def refuse_under_trace(self) -> None:
+        fixed = "there the number of draws must be fixed beforehand; give num_samples"
+        for name, value, reason in (
+            (
+                "checkpoint",
+                self.checkpoint,
+                "no file can be written from there; save the Result after",
+            ),
+            ("target_ess", self.target_ess, fixed),
+            ("max_seconds", self.max_seconds, fixed),
+        ):
+            if value is not None:
+                raise ValueError(f"{name} cannot be used under jit or vmap, since {reason}.")
 
 
-def refuse_under_trace(options: dict[str, Any]) -> None:
-    reasons = {
-        "checkpoint": "no file can be written from there; save the Result after",
-        "target_ess": "there the number of draws must be fixed beforehand; give num_samples",
-        "max_seconds": "there the number of draws must be fixed beforehand; give num_samples",
-    }
-    for name, reason in reasons.items():
-        if options[name] is not None:
-            raise ValueError(f"{name} cannot be used under jit or vmap, since {reason}.")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SampleCall(Control):
+    """The arguments of `sample`, as they were given."""
+
+    rng_key: Any
+    logdensity_fn: Any
+    manifold: Any
+    args: Any
+    initial_position: Any
+    num_chains: int
+    num_warmup: int | None
+    thin: int
+    kernel: str
+    metric: Any
+    target_acceptance_rate: float
+    max_tree_depth: int
+    record: Any
+    tempering: bool | int
+    sign_flips: Any
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ResumeCall(Control):
+    """The arguments of `resume`, as they were given."""
+
+    result: Any
+    logdensity_fn: Any
+    args: Any
+    manifold: Any
+    record: Any
 
 
 def keep_old_checkpoint(path: Path) -> None:

@@ -10,10 +10,14 @@ import numpy as np
 from gmc_jax.common.anywhere import finite_rows
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import take
+from gmc_jax.diagnostics.convergence import MANY_CHAINS
+from gmc_jax.diagnostics.mixing import agrees
+from gmc_jax.diagnostics.quantities import Parameter
 from gmc_jax.diagnostics.rounding import FLOAT64
 from gmc_jax.engine.prober import Prober
 from gmc_jax.engine.state import State
 from gmc_jax.kernels.target import Point
+from gmc_jax.manifolds.layout import Layout
 from gmc_jax.metrics.combinators import unstacked
 from gmc_jax.runtime.programs import run_once
 
@@ -39,7 +43,7 @@ def row_totals(arrays: Any) -> np.ndarray:
     return sum(x.reshape(len(x), -1).sum(1, dtype=float) for x in arrays)  # type: ignore[return-value]
 
 
-def _scales(probe: Prober, state: State, points: Point) -> list[np.ndarray]:
+def step_scales(probe: Prober, state: State, points: Point) -> list[np.ndarray]:
     """For each coordinate, a step that is no longer than about a standard deviation."""
     scales = []
     for metric, x, slope in zip(
@@ -59,7 +63,7 @@ def noise_doubts(probe: Prober, state: State) -> Iterator[Doubt]:
     """Terms that cancel inside the density leave noise that its size does not show."""
     points, rng = cold_points(state, _CHAINS), np.random.default_rng(0)
     here, size = trial_points(state), sum(x[0].size for x in points.coordinates)
-    scales = take(_scales(probe, state, points), np.arange(_TRIALS) % len(points.value))
+    scales = take(step_scales(probe, state, points), np.arange(_TRIALS) % len(points.value))
     there = probe(
         tuple(
             x + _NOISE_STEP / math.sqrt(size) * scale * rng.choice([-1, 1], x.shape)
@@ -81,11 +85,26 @@ def noise_doubts(probe: Prober, state: State) -> Iterator[Doubt]:
         )
 
 
+def lone_draw_doubts(layout: Layout, before: State, after: State) -> Iterator[Doubt]:
+    """Chains are compared one by one from two draws on, so the end of warm-up serves as another."""
+    if (count := len(after.key)) < MANY_CHAINS:
+        return
+    ends = (cold_points(state, count).coordinates for state in (before, after))
+    for i, pair in enumerate(zip(*ends, strict=True)):
+        names = ", ".join(x for k, x in enumerate(layout.names) if layout.block_of(k) == i)
+        if not agrees(Parameter(names, np.stack(pair, 1), layout.blocks[i])):
+            yield Doubt(
+                "disagreement",
+                f"Chains disagree on {names}: each is still where warm-up left it, and apart from "
+                "the others. More draws would tell whether they are slow or in several modes.",
+            )
+
+
 def check_same_target(probe: Prober, state: State) -> None:
     """Values and gradients at the last draws must be the saved ones, to their rounding noise."""
     saved, rng = cold_points(state, 4 * _CHAINS), np.random.default_rng(0)
     now, eps = probe(saved.coordinates), np.finfo(saved.value.dtype).eps
-    scales = _scales(probe, state, saved)
+    scales = step_scales(probe, state, saved)
 
     def outputs(point: Point) -> list[np.ndarray]:
         return [x.astype(float) for x in (point.logdensity, *point.gradient)]

@@ -24,7 +24,7 @@ from gmc_jax.runtime.density import Code, trace_density
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.runtime.workers import one_blas_thread, read_devices
 from gmc_jax.sampling.collect import Collector, check_size
-from gmc_jax.sampling.options import keep_old_checkpoint, read_goal
+from gmc_jax.sampling.options import ResumeCall, keep_old_checkpoint
 from gmc_jax.sampling.probing import check_same_target, cold_points
 from gmc_jax.sampling.sample import report
 
@@ -65,21 +65,20 @@ def resume(
     >>> gmc.resume(result, lambda x: 10 * x[2], num_samples=500).draws.shape
     (4, 1500, 3)
     """
-    return report(go_on(**locals()))
+    return report(go_on(ResumeCall(**locals())))
 
 
 @with_plain_settings
-def go_on(
-    *, result: Result, logdensity_fn: Any, args: Any, manifold: Tree, record: Any, **options: Any
-) -> Result:
-    """`resume`, with every argument given and no warning raised."""
+def go_on(call: ResumeCall) -> Result:
+    """`resume`, with no warning raised."""
+    result = call.result
     if not isinstance(result, Result):
         raise TypeError(f"resume takes a Result, such as load(path) gives, but got {result!r}.")
     result._require_one_run()
     began = time.monotonic()
     settings = result._settings
     saved = result._checkpoint
-    goal = read_goal(options)
+    goal = call.goal()
     if settings.is_aligned:
         raise ValueError("This Result has been aligned. Resume the original, and align afterwards.")
     if saved.length.dtype != float_dtype():
@@ -87,11 +86,11 @@ def go_on(
             f"The run was made in {saved.length.dtype}, but JAX is set to {float_dtype()}. Call "
             f"jax.config.update('jax_enable_x64', {saved.length.dtype == np.float64}) first."
         )
-    record = settings.record if record is None else record
+    record = settings.record if call.record is None else call.record
     if settings.is_recorded and record is None:
         raise ValueError("The run stored what a record function returned. Pass that record again.")
-    layout = _read_layout(settings.recipe.layout, manifold)
-    density = trace_density(logdensity_fn, layout, args, record)
+    layout = _read_layout(settings.recipe.layout, call.manifold)
+    density = trace_density(call.logdensity_fn, layout, call.args, record)
     _check_same_draws(result, density.code)
     num_chains, done = result.stats["lp"].shape
     total = done + goal.num_samples
@@ -103,8 +102,8 @@ def go_on(
     settings = dataclasses.replace(
         settings, recipe=recipe, spaces=spaces, record=record, doubts=density.doubts
     )
-    state, devices = thaw(recipe, settings.forms, saved), read_devices(options["devices"])
-    with Clock(began, options["max_seconds"], options["progress"]) as clock, one_blas_thread():
+    state, devices = thaw(recipe, settings.forms, saved), read_devices(call.devices)
+    with Clock(began, call.max_seconds, call.progress) as clock, one_blas_thread():
         runner = Runner(density, recipe, num_chains, devices, clock, settings.group_size)
         runner.prepare(state)
         _check_on_manifold(layout, state)

@@ -25,17 +25,23 @@ from gmc_jax.manifolds.points import read_starts
 from gmc_jax.metrics.forms import form_of
 from gmc_jax.results.descriptions import without_traced_bounds
 from gmc_jax.results.result import Result
+from gmc_jax.runtime.args import check_args
 from gmc_jax.runtime.density import trace_density
 from gmc_jax.runtime.memory import check_room
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.runtime.workers import one_blas_thread, read_devices
 from gmc_jax.sampling.collect import Collector, check_size, finished
-from gmc_jax.sampling.options import keep_old_checkpoint, read_goal, read_recipe, refuse_under_trace
+from gmc_jax.sampling.hints import find_hints
+from gmc_jax.sampling.options import SampleCall, keep_old_checkpoint, read_recipe
 from gmc_jax.sampling.tracing import needs_trace, traced_runner
 
 # A chain's working arrays, in multiples of one position.
 _WORKING_COPIES = 20
-_RECIPE_OPTIONS = "kernel metric target_acceptance_rate max_tree_depth tempering sign_flips".split()  # noqa: SIM905
+_ONE_DRAW = Doubt(
+    "unchecked",
+    "Under jit or vmap, one draw of each chain cannot show whether the chains sit in different "
+    "modes. Keep two or more.",
+)
 _CUT_SHORT = Doubt(
     "deadline",
     "max_seconds cut the warm-up short, so the chains may be poorly tuned, or not yet in the bulk "
@@ -84,8 +90,8 @@ def sample(
         num_chains: They run in lock step.
         num_warmup: Transitions of warm-up. By default, as many as the tuning needs.
         num_samples: Draws to keep from each chain.
-        target_ess: Go on, past `num_samples` if need be, until every stored quantity has this bulk
-            ESS and the chains agree.
+        target_ess: Go on, past `num_samples` if need be, until every stored quantity, and its
+            spread, has this bulk ESS and the chains agree.
         max_seconds: Give back what there is by then, with a warning. Compilation counts, and is
             not cut short.
         thin: `num_samples` draws are kept, out of `num_samples * thin`.
@@ -106,7 +112,7 @@ def sample(
     >>> result.draws.shape
     (4, 1000, 3)
     """
-    return report(run(**locals()))
+    return report(run(SampleCall(**locals())))
 
 
 def with_defaults(function: Any, /, *arguments: Any, **options: Any) -> dict[str, Any]:
@@ -122,24 +128,35 @@ def report(result: Result) -> Result:
 
 
 @with_plain_settings
-def run(*, rng_key: Array, logdensity_fn: Any, manifold: Tree, args: Any, **options: Any) -> Result:
-    """`sample`, with every argument given and no warning raised."""
-    began, rng_key, layout = time.monotonic(), check_key(rng_key), Layout.of(manifold)
-    num_chains, thin = (check_count(name, options[name]) for name in ("num_chains", "thin"))
-    num_warmup, record, goal = options["num_warmup"], options["record"], read_goal(options)
+def run(call: SampleCall) -> Result:
+    """`sample`, with no warning raised."""
+    began, rng_key, layout = time.monotonic(), check_key(call.rng_key), Layout.of(call.manifold)
+    num_chains, thin = check_count("num_chains", call.num_chains), check_count("thin", call.thin)
+    num_warmup, record, goal = call.num_warmup, call.record, call.goal()
     windows = timetable(None if num_warmup is None else check_count("num_warmup", num_warmup, 0))
-    recipe, given = read_recipe(layout, *(options[name] for name in _RECIPE_OPTIONS))
-    devices = read_devices(options["devices"])
-    density = trace_density(logdensity_fn, layout, args, record)
+    hints, start = find_hints(layout, check_args(call.args)), call.initial_position
+    if hints and start is None:
+        start = hints.starts_for(num_chains)
+    tempering = (
+        True if hints and hints.needs_tempering and call.tempering is False else call.tempering
+    )
+    recipe, given = read_recipe(
+        layout,
+        call.kernel,
+        call.metric,
+        call.target_acceptance_rate,
+        call.max_tree_depth,
+        tempering,
+        call.sign_flips,
+    )
+    devices = read_devices(call.devices)
+    density = trace_density(call.logdensity_fn, layout, call.args, record)
     first, count = length_of(windows), goal.num_samples
     check_size(density.code, num_chains, count, first + count * thin)
     working = num_chains * max(1, recipe.num_temperatures) * sum(map(size_of, layout.blocks))
     check_room(
         _WORKING_COPIES * working * float_dtype().itemsize, "The chains", "Run fewer at once."
     )
-    start = options["initial_position"]
-    if start is None and hasattr(logdensity_fn, "_default_start"):
-        start = logdensity_fn._default_start(num_chains, *args)
     starts = read_starts(layout, start, "initial_position", num_chains, run_once)
     is_traced = needs_trace(layout, rng_key, density.data, starts, given)
     recipe = dataclasses.replace(recipe, gradient_work=density.code.gradient_work, traced=is_traced)
@@ -156,11 +173,11 @@ def run(*, rng_key: Array, logdensity_fn: Any, manifold: Tree, args: Any, **opti
         group_size=None,
         is_recorded=record is not None,
         record=record,
-        doubts=density.doubts,
+        doubts=density.doubts + (_ONE_DRAW,) * (is_traced and count == 1),
     )
 
     if is_traced:
-        refuse_under_trace(options)
+        call.refuse_under_trace()
         driver = traced_runner(density, recipe, num_chains, devices)
         state, history = driver.warm_up(driver.start(rng_key, starts, given), windows)
         state, kept = driver.advance(
@@ -168,7 +185,7 @@ def run(*, rng_key: Array, logdensity_fn: Any, manifold: Tree, args: Any, **opti
         )
         return Result(finished(kept.draws, settings), kept.stats, freeze(state), history, settings)
 
-    with Clock(began, options["max_seconds"], options["progress"]) as clock, one_blas_thread():
+    with Clock(began, call.max_seconds, call.progress) as clock, one_blas_thread():
         runner = Runner(density, recipe, num_chains, devices, clock)
         state = runner.start(rng_key, starts, given)
         if goal.checkpoint is not None and not jax.process_index():

@@ -2,8 +2,10 @@
 
 import math
 
+import numpy as np
+
 from gmc_jax.common.doubts import Doubt
-from gmc_jax.diagnostics.agreement import troubles
+from gmc_jax.diagnostics.agreement import judged_parameters, troubles
 from gmc_jax.diagnostics.alignment import Parameters
 from gmc_jax.diagnostics.convergence import FEWEST_DRAWS
 
@@ -20,12 +22,12 @@ class EssRule:
         self.target = target
         self._seen: list[tuple[int, float]] = []
 
-    def next_total(self, parameters: Parameters) -> tuple[int, list[Doubt]]:
+    def next_total(self, parameters: Parameters, lp: np.ndarray) -> tuple[int, list[Doubt]]:
         """How many draws to have next, which is no more once all is well; or why to give up."""
-        draws = next(iter(parameters.values())).draws.shape[1]
+        draws = lp.shape[1]
         if draws < FEWEST_DRAWS:
             return FEWEST_DRAWS, []
-        found = list(troubles(parameters, self.target))
+        found = list(troubles(judged_parameters(parameters, lp), self.target))
         if not found:
             return draws, []
         ess = max(min(trouble.ess for trouble in found), 1)

@@ -26,7 +26,7 @@ def found(draws):
 def test_they_equal_arvizs(memory, shape):
     values = series(shape, memory)
     values[..., 1], values[..., 2] = values[..., 1].round(), np.exp(3 * values[..., 2])
-    r_hat, ess = mixing(values)
+    r_hat, ess, _ = mixing(values)
     np.testing.assert_allclose(r_hat, array_stats.rhat(values, **AXES), rtol=1e-3)
     np.testing.assert_allclose(ess, array_stats.ess(values, **AXES), rtol=1e-3)
 

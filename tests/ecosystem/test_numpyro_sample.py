@@ -1,5 +1,7 @@
 """NumPyro models on the fast path."""
 
+import inspect
+
 import arviz as az
 import jax
 import jax.numpy as jnp
@@ -158,3 +160,77 @@ def subsampled():
 def test_what_cannot_be_sampled_says_what_to_do(model, message):
     with pytest.raises(ValueError, match=message):
         geodesic.sample(KEY, model)
+
+
+def two_wells():
+    numpyro.factor("wells", -50 * (numpyro.sample("x", dist.Normal(0, 5)) ** 2 - 4) ** 2)
+    numpyro.sample("above", dist.Pareto(1.0, 3.0))
+
+
+def test_an_init_strategy_is_used(float32):
+    strategy = numpyro.infer.init_to_value(values={"x": -2.0})
+    assert (geodesic.sample(KEY, two_wells, init_strategy=strategy).draws["x"] < 0).all()
+    options = {"init_strategy": numpyro.infer.init_to_median, "initial_position": {"x": 2.0}}
+    assert (geodesic.sample(KEY, two_wells, **options).draws["x"] > 0).all()
+
+
+def test_a_start_that_is_not_used_warns_unless_it_follows_from_the_rest(float32):
+    def model():
+        numpyro.deterministic("twice", 2 * numpyro.sample("x", dist.Normal()))
+
+    for start, is_lost in (
+        ({"twice": 1}, True),
+        ({"twice": 1, "x": 1}, True),
+        ({"twice": 2, "x": 1}, False),
+    ):
+        heard = listen(geodesic.sample, KEY, model, initial_position=start)[1]
+        assert ("'twice'" in heard.get("unused_start", "")) == is_lost
+
+
+@pytest.mark.parametrize("is_asked", [False, True])
+def test_forward_mode_goes_through_a_while_loop(is_asked, float32):
+    def model():
+        log = numpyro.sample("log", dist.Normal())
+        numpyro.factor(
+            "pull",
+            jax.lax.while_loop(lambda x: x[0] < 3, lambda x: (x[0] + 1, x[1] + log), (0, 0.0))[1],
+        )
+
+    assert_mean(geodesic.sample(KEY, model, forward_mode_differentiation=is_asked).draws["log"], 3)
+
+
+@pytest.mark.parametrize("floor", [None, 0.0, 1.0], ids=["real", "positive", "above one"])
+def test_masked_observations_are_imputed(floor, float32):
+    def law(level):
+        if floor is None:
+            return dist.Normal(level, 1)
+        shift = dist.transforms.AffineTransform(floor, 1.0, dist.constraints.positive)
+        return dist.TransformedDistribution(dist.LogNormal(level, 1), [shift] * bool(floor))
+
+    def model():
+        level = numpyro.sample("level", dist.Normal())
+        with numpyro.plate("rows", 5):
+            seen = Y if floor is None else floor + np.exp(Y)
+            numpyro.sample("y", law(level), obs=np.where(Y > 0, seen, np.nan), obs_mask=Y > 0)
+
+    draws = geodesic.sample(KEY, model).draws
+    imputed = draws["y"][..., :2] if floor is None else np.log(draws["y"][..., :2] - floor)
+    assert_mean(draws["level"], 4.3 / 4)
+    assert_mean((imputed - 4.3 / 4) ** 2, 1 + 1 / 4)
+
+
+def test_bad_data_is_named_by_its_site():
+    def model():
+        rate = numpyro.sample("rate", dist.LogNormal())
+        numpyro.sample("wind", dist.Exponential(rate), obs=np.array([1.1, 0.2]))
+        numpyro.sample("rain", dist.Gamma(2, rate), obs=np.array([0.4, -9.0]))
+
+    with pytest.raises(ValueError, match=r"'rain'.*-9.0 at \[1\]"):
+        geodesic.sample(KEY, model)
+
+
+def test_every_other_option_of_nuts_says_what_to_write():
+    ours = {"model", "max_tree_depth", "init_strategy", "forward_mode_differentiation"}
+    for name in set(inspect.signature(numpyro.infer.NUTS).parameters) - ours:
+        with pytest.raises(TypeError, match=f"has no {name}: "):
+            geodesic.sample(KEY, two_wells, **{name: 1})

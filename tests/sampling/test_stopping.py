@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gmc_jax as gmc
-from tests.support import KEY, assert_same, listen, vmf
+from tests.support import KEY, assert_same, ess, listen, vmf
 
 SPHERE = gmc.Sphere(3)
 
@@ -14,7 +14,8 @@ SPHERE = gmc.Sphere(3)
 @pytest.mark.quick
 def test_target_ess_is_reached_with_less_than_twice_the_draws():
     result = gmc.sample(KEY, vmf, SPHERE, num_samples=100, target_ess=20_000)
-    assert 20_000 <= result.summary()["x"].ess.min() < 40_000
+    spread = ess(np.abs(result.draws - np.median(result.draws, (0, 1))))
+    assert 20_000 <= min(result.summary()["x"].ess.min(), spread) < 40_000
     assert_same(result.draws, gmc.sample(KEY, vmf, SPHERE, num_samples=result.draws.shape[1]).draws)
     assert gmc.sample(KEY, vmf, SPHERE, target_ess=10).draws.shape[1] == 1000
 
