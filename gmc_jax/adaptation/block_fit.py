@@ -3,8 +3,12 @@
 from typing import Any
 
 import jax
+import numpy as np
 
+from gmc_jax.adaptation.evidence import Evidence
 from gmc_jax.adaptation.pooling import pool_columns, pool_scales
+from gmc_jax.adaptation.state import DENSE, SIMPLE, Tuner
+from gmc_jax.adaptation.step_size import after_rescaling
 from gmc_jax.common.anywhere import choose, finite_rows, like, namespace
 from gmc_jax.common.linalg import cholesky, invert, matmul
 from gmc_jax.metrics.catalogue import densify
@@ -12,6 +16,37 @@ from gmc_jax.metrics.combinators import stacked_like, unstacked
 from gmc_jax.metrics.roots import FullRoot, LowRankRoot
 
 _SUBSPACE_STEPS = 2
+# Early draws see little of the target, so a variance may be guessed far above theirs.
+_EARLY_SLACK, _LATE_SLACK = 1e4, 2.0
+# A window of this many transitions is long enough to trust.
+LONG_WINDOW = 100
+
+
+def rescale(tuner: Tuner, log_step: Any, size: Any, evidence: Evidence) -> tuple[Tuner, Any, Any]:
+    """Also gives the log step sizes to go on with, and each chain's greatest log change in use."""
+    (draws, count), xp, old = evidence, namespace(tuner, size), tuner.tuning.simple
+    slack = xp.where(size < LONG_WINDOW, _EARLY_SLACK, _LATE_SLACK).astype(count.dtype)
+    blocks = zip(old, draws.coordinates, draws.gradient, strict=True)
+    new = tuple(refit_scales(*block, count, slack) for block in blocks)
+    logs = [log_ratios(*pair) for pair in zip(new, old, strict=True)]
+    logs = xp.concatenate([x * (tuner.shared.modes[i] == SIMPLE) for i, x in enumerate(logs)], 1)
+    change = xp.abs(logs).max(1)
+    tuner = tuner._replace(tuning=tuner.tuning._replace(simple=new))
+    return tuner, after_rescaling(log_step, logs.max(1), change), change
+
+
+def with_dense(tuner: Tuner, is_dense: Any, evidence: Evidence) -> Tuner:
+    """The flagged blocks get a refitted dense metric. One that had none begins from its scales."""
+    (draws, count), tuning, modes = evidence, tuner.tuning, tuner.shared.modes
+    blocks = list(tuning.dense)
+    for i in np.flatnonzero(is_dense):
+        old = densify(tuning.simple[i])
+        old = old if blocks[i] is None else choose(modes[i] == DENSE, blocks[i], old)
+        blocks[i] = refit_dense(
+            old, tuning.simple[i], draws.coordinates[i], draws.gradient[i], count
+        )
+    modes = namespace(modes).where(is_dense, DENSE, modes)
+    return tuner.with_metric(modes, tuner.shared.table, dense=tuple(blocks))
 
 
 def refit_scales(metric: Any, points: Any, forces: Any, count: Any, slack: Any) -> Any:

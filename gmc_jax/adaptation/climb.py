@@ -14,8 +14,10 @@ import numpy as np
 from gmc_jax.common.anywhere import choose, copies, finite_rows, namespace, repeat_while
 from gmc_jax.common.linalg import eigh, matmul
 from gmc_jax.common.trees import take
+from gmc_jax.kernels.fence import leeway
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.layout import Coordinates
+from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.metrics.generators import Generators
 from gmc_jax.metrics.roots import diagonal_matrix
 
@@ -37,11 +39,15 @@ _SMALL_GAIN, _SMALL_CHANGE = 0.1, 2.0
 _PATIENCE = 4
 # A later iterate is the more accurate, so it is kept unless its log mass is lower by this.
 _MASS_MARGIN = 2.0
+_LEAST_ANGLE = 1000
+# The most Newton steps of one climb, and the work that all climbs may take: some 20 s of a core.
+_MOST_STEPS, _FEWEST_STEPS, _CLIMBING_WORK = 100, 4, 6e10
 
 
 class Peak(NamedTuple):
     point: Point
     factor: Any
+    mass: Any  # its log, by Laplace's approximation
     gradients: Any
 
 
@@ -84,12 +90,21 @@ def hessian_from(differences: Any, is_known: Any) -> Any:
     return xp.where(xp.eye(len(hessian), dtype=bool), diagonal[None], hessian)
 
 
+def affordable_steps(newton_work: float, climbers: int) -> int:
+    return min(
+        max(int(_CLIMBING_WORK / climbers / max(newton_work, 1)), _FEWEST_STEPS), _MOST_STEPS
+    )
+
+
 def climb(
     generators: Generators, mask: Any, probe: Probe, start: Point, scales: Any, max_steps: Any
 ) -> Peak:
     """The iterate with the most mass, log π + log det L: the highest may be the tip of a funnel."""
     xp, dtype, size = namespace(start, scales, mask), scales.dtype, len(scales)
     scales = xp.where(mask, scales, 1)
+    is_unbounded = generators.flat_precision(0 * scales) == 0
+    # Differences along a scale of only a few roundings of an angle would be noise.
+    scales = xp.where(is_unbounded, scales, xp.maximum(scales, _LEAST_ANGLE * np.finfo(dtype).eps))
     dampings, lengths, plain = (
         x.astype(dtype)[:, None] for x in (_DAMPINGS, _LENGTHS, _GRADIENT_STEPS)
     )
@@ -98,19 +113,28 @@ def climb(
         here = copies(now.point, 1)
         anchors = generators.anchors(here.coordinates)
 
-        def visit(moves: Any) -> Point:
-            points = copies(now.point.coordinates, len(moves))
-            return probe(generators.move(anchors, points, xp.where(mask[None], moves, 0))[0])
+        def visit(moves: Any) -> tuple[Point, Any]:
+            """Also gives the share of each move that was made: none may leap to absurd values."""
+            moves, points = (
+                xp.where(mask[None], moves, 0),
+                copies(now.point.coordinates, len(moves)),
+            )
+            shares = xp.ones_like(moves[:, :1])
+            if isinstance(generators.blocks[-1], Euclidean):
+                flat = slice(-generators.blocks[-1].dimension, None)
+                room = leeway(now.point.coordinates[-1], scales[flat])
+                shares = 1 / xp.maximum(xp.abs(moves[:, flat] / room).max(1, keepdims=True), 1)
+            return probe(generators.move(anchors, points, shares * moves)[0]), shares
 
         def whitened_force(points: Point) -> Any:
             force = generators.force(anchors, points.coordinates, points.gradient)
             return matmul(xp.where(mask[None], force, 0), now.factor)
 
-        around = visit(_DIFFERENCE * xp.concatenate([now.factor.T, -now.factor.T]))
+        around, shares = visit(_DIFFERENCE * xp.concatenate([now.factor.T, -now.factor.T]))
         forces = whitened_force(around)
         is_known = finite_rows((around.value, forces)).reshape(2, size).all(0)
         flat = xp.where(mask, generators.flat_precision((now.factor**2).sum(1)), 1)
-        hessian = (forces[size:] - forces[:size]) / (2 * _DIFFERENCE)
+        hessian = (forces[size:] - forces[:size]) / (2 * _DIFFERENCE * shares[:size])
         hessian += matmul(now.factor.T * flat[None], now.factor)
         units, values, vectors = curvature(hessian_from(hessian, is_known))
 
@@ -119,11 +143,11 @@ def climb(
         log_volume = now.log_volume - xp.log(units).sum() - xp.log(values).sum() / 2
         mass = xp.where(xp.isfinite(factor).all(), now.point.value + log_volume, -np.inf)
         is_kept = mass > now.best_mass - _MASS_MARGIN
-        kept = choose(is_kept, Peak(now.point, factor, now.kept.gradients), now.kept)
+        kept = choose(is_kept, Peak(now.point, factor, mass, now.kept.gradients), now.kept)
 
         force = xp.where(mask[None], generators.force(anchors, here.coordinates, here.gradient), 0)
         newton = matmul(lengths * matmul(force, axes) / (values[None] + dampings), axes.T)
-        tried = visit(xp.concatenate([newton, plain * scales[None] ** 2 * force]))
+        tried = visit(xp.concatenate([newton, plain * scales[None] ** 2 * force]))[0]
         gains = xp.where(finite_rows(tried), tried.value - now.point.value, -np.inf)
         point = choose(gains.max() > 0, take(tried, gains.argmax()), now.point)
 
@@ -137,7 +161,8 @@ def climb(
         return _Climb(point, factor, log_volume, best, kept, now.steps + 1, idle)
 
     zero, none, factor = xp.zeros((), dtype), xp.zeros((), np.int32), diagonal_matrix(scales)
-    first = _Climb(start, factor, zero, zero - np.inf, Peak(start, factor, zero), none, none)
+    unknown = Peak(start, factor, zero - np.inf, zero)
+    first = _Climb(start, factor, xp.log(scales).sum(), zero - np.inf, unknown, none, none)
     return repeat_while(
         lambda now: (now.steps < max_steps) & (now.idle < _PATIENCE),
         step,

@@ -83,12 +83,3 @@ def _low_rank(old: LowRankRoot, offsets: Any, forces: Any, count: Any, flat: Any
     values, vectors = eigh(geometric_mean(matmul(z.T, z) + prior, stiffness + prior))
     is_worth = (values > 0) & (xp.abs(xp.log(values)) > np.log(_WORTH_CORRECTING))
     return LowRankRoot(scales, matmul(basis, vectors), xp.sqrt(xp.where(is_worth, values, 1)))
-
-
-def restrict(root: Any, mask: Any) -> Any:
-    """The root of the covariance that the entries in `mask` have by themselves."""
-    if isinstance(root, LowRankRoot):
-        return root
-    xp, rest = namespace(root, mask), diagonal_matrix((~mask).astype(root.factor.dtype))
-    rows = xp.concatenate([xp.where(mask[None], root.factor.T, 0), rest])
-    return PlainRoot(xp.linalg.qr(rows, mode="r").T)

@@ -7,8 +7,8 @@ import numpy as np
 
 from gmc_jax.adaptation.climb import Probe
 from gmc_jax.adaptation.evidence import Evidence
+from gmc_jax.adaptation.fixed import Notes, end_window
 from gmc_jax.adaptation.recipe import Recipe
-from gmc_jax.adaptation.retune import end_window
 from gmc_jax.adaptation.state import Row, Shared, Tuner
 from gmc_jax.adaptation.timetable import REVIEW, Window
 from gmc_jax.common.anywhere import choose, each, median, namespace
@@ -42,23 +42,36 @@ def start_ladder(layout: Layout, size: int, dtype: Any) -> Ladder:
     return Ladder(betas, tuple(map(reference, layout.blocks)))
 
 
+def _swapped(tree: Any, axis: int = 1) -> Any:
+    return jax.tree.map(lambda x: namespace(x).moveaxis(x, axis, 0), tree)
+
+
+def first_tempered_notes(tuner: Tuner) -> Notes:
+    starts, log_step = _swapped((tuner.point, tuner.step.log_size))
+    return Notes(starts, 1 + 0 * log_step[:, 0], log_step)
+
+
 def end_tempered_window(
-    recipe: Recipe, tuner: Tuner, swaps: Swaps, window: Window, evidence: Evidence, probe: Probe
-) -> tuple[Tuner, Row]:
+    recipe: Recipe,
+    tuner: Tuner,
+    notes: Notes,
+    swaps: Swaps,
+    window: Window,
+    evidence: Evidence,
+    probe: Probe,
+) -> tuple[Tuner, Notes, Row]:
     """A chain's arrays have the rung as their next axis; the table and the notes lead with it."""
     xp, shared = namespace(tuner), tuner.shared
     assert shared.ladder is not None
 
-    def swapped(tree: Any, axis: int = 1) -> Any:
-        return jax.tree.map(lambda x: xp.moveaxis(x, axis, 0), tree)
-
     def end_rung(rung: Any) -> Any:
         (point, step, tuning), table, notes, draws = rung
-        one = Tuner(point, step, tuning, shared._replace(table=table, ladder=None), notes)
-        return end_window(recipe, one, window, evidence._replace(draws=draws), probe)
+        one = Tuner(point, step, tuning, shared._replace(table=table, ladder=None))
+        return end_window(recipe, one, notes, window, evidence._replace(draws=draws), probe)
 
-    rungs = (swapped(tuner[:3]), shared.table, tuner.notes, swapped(evidence.draws, 2))
-    tuned, rows = each(end_rung, rungs)
+    tuned, notes, rows = each(
+        end_rung, (_swapped(tuner[:3]), shared.table, notes, _swapped(evidence.draws, 2))
+    )
     rejections = 1 - swaps.acceptance_sum.sum(0) / swaps.attempts.sum().astype(shared.length.dtype)
     cold = take(evidence.draws.coordinates, (slice(None), slice(None), 0))
     ladder = Ladder(
@@ -71,11 +84,9 @@ def end_tempered_window(
         tuned.shared.table,
         choose(window.phase <= REVIEW, ladder, shared.ladder),
     )
-    # The ladder is learned slowly, so no window before the review is left out.
-    notes = tuned.notes._replace(needs_more=tuned.notes.needs_more | (window.phase < REVIEW))
     row = take(rows, 0)._replace(gradients=rows.gradients.sum())
-    point, step, tuning = swapped(tuned[:3])
-    return Tuner(point, step, tuning, shared, notes), row
+    point, step, tuning = _swapped(tuned[:3])
+    return Tuner(point, step, tuning, shared), notes, row
 
 
 def equalise(betas: Any, rejections: Any) -> Any:

@@ -16,6 +16,7 @@ from gmc_jax.common.linalg import matmul
 # A trajectory lasts between these multiples of σ: a little over a quarter period, and spread so
 # that no faster direction can resonate. Longer ones would flatter means and hurt variances.
 SHORTEST, LONGEST = 1.1, 2.3
+MEAN = (SHORTEST + LONGEST) / 2
 # More than one step of this many gradients means that some directions are faster than the slowest.
 # The shortest trajectory then stays as short, down to this share of the longest.
 _ONE_STEP, _LEAST_SHARE = 3, 0.35
@@ -34,71 +35,58 @@ _MANY_DIMENSIONS = 100
 # With its rejections, a chain takes this many draws to lose a factor e of that likeness.
 _DRAWS_TO_FORGET = 2
 # A heavy tail takes longer to cross than its variance says, so that is raised by up to this factor.
-# A tail that a joint metric leaves is often a funnel's, and slow however long the trajectories are.
-TAIL_FACTOR, JOINT_TAIL_FACTOR = 4, 2
+TAIL_FACTOR = 2
 
 
-def widest(whitened: Any, shares: Any, count: Any, *, tail_factor: float) -> Any:
-    """σ for each chain, from draws of shape (draw, chain, entry), of which `count` are distinct.
-
-    `shares` says which pairs of chains have the same coordinates, and so pool their draws.
-    """
+def typical_sigma(whitened: Any, count: Any) -> Any:
+    """The chains' median σ, from draws (draw, chain, ...) of which `count` are distinct."""
+    whitened = whitened.reshape(*whitened.shape[:2], -1)
     xp, (rows, _, size) = namespace(whitened), whitened.shape
     whitened = xp.where(xp.isfinite(whitened), whitened, 0).swapaxes(0, 1)
-    variance = _widest_entry(whitened, count, tail_factor)
+    variance = _widest_entry(whitened, count)
     gap = max(0, math.ceil(_DRAWS_TO_FORGET * math.log(size / _MANY_DIMENSIONS)))
     half = (rows - gap) // 2
     if size > 1 and half > 1:
         first, second = (
             x - x.mean(1, keepdims=True) for x in (whitened[:, :half], whitened[:, -half:])
         )
-        crossed = _variance_along(first, second, shares) + _variance_along(second, first, shares)
+        crossed = _variance_along(first, second) + _variance_along(second, first)
         variance = xp.maximum(variance, crossed / 2)
-    return xp.sqrt(variance)
+    return median(xp.sqrt(variance))
 
 
-def _variance_along(finder: Any, judge: Any, shares: Any) -> Any:
+def _variance_along(finder: Any, judge: Any) -> Any:
     """Half of the draws find the direction and the rest measure it, so noise adds nothing."""
     xp, direction = namespace(finder), finder[:, -1] + finder[:, 0] / 2
     for _ in range(_POWER_STEPS):
-        direction = matmul(shares, direction)
         direction /= xp.abs(direction).max(1, keepdims=True) + xp.finfo(direction.dtype).tiny
         direction = matmul(matmul(finder, direction[..., None]).mT, finder)[:, 0]
-    direction = matmul(shares, direction)
     direction /= xp.abs(direction).max(1, keepdims=True) + xp.finfo(direction.dtype).tiny
     along = matmul(judge, direction[..., None])[..., 0]
     return (along**2).mean(1) / xp.maximum((direction**2).sum(1), 1)
 
 
-def _widest_entry(whitened: Any, count: Any, tail_factor: float) -> Any:
+def _widest_entry(whitened: Any, count: Any) -> Any:
     xp, size = namespace(whitened, count), whitened.shape[-1]
     squares = (whitened - whitened.mean(1, keepdims=True)) ** 2
     variances = squares.mean(1)
-    if tail_factor > 1:
+    if TAIL_FACTOR > 1:
         by_chance = 3 + (48 * math.log(2 * size) / count) ** 0.5
         kurtosis = xp.nan_to_num((squares**2).mean(1) / variances**2)
-        variances = variances * xp.clip(kurtosis / by_chance, 1, tail_factor**0.25) ** 4
+        variances = variances * xp.clip(kurtosis / by_chance, 1, TAIL_FACTOR**0.25) ** 4
     # The largest of many noisy variances is too large by about this factor.
     return variances.max(1) / (1 + (2 * math.log(size) / count) ** 0.5) ** 2
 
 
-def typical_sigma(whitened: Any, count: Any, *, tail_factor: float, slots: Any = None) -> Any:
-    """Of draws (draw, chain, ...). Chains in one slot pool their draws."""
-    xp, whitened = namespace(whitened), whitened.reshape(*whitened.shape[:2], -1)
-    slots = np.arange(whitened.shape[1]) if slots is None else slots
-    shares = xp.asarray(slots[:, None] == slots[None], whitened.dtype)
-    return median(widest(whitened, shares, count, tail_factor=tail_factor))
-
-
 def gradients_per_draw(sigma: Any, step_size: Any, stages: int) -> Any:
     xp = namespace(sigma, step_size)
-    return xp.maximum((SHORTEST + LONGEST) / 2 * xp.maximum(sigma, 1) / step_size, stages)
+    return xp.maximum(MEAN * xp.maximum(sigma, 1) / step_size, stages)
 
 
-def next_length(sigma: Any, step_size: Any, length: Any, exit_share: Any, is_fresh: Any) -> Any:
-    """In gradients. `is_fresh` says that the last length was for another metric."""
-    xp = namespace(sigma, step_size, length, exit_share, is_fresh)
-    most = xp.where(is_fresh, MAX_GRADIENTS, xp.minimum(_GROWTH * length, MAX_GRADIENTS))
+def next_length(sigma: Any, step_size: Any, length: Any, exit_share: Any) -> Any:
+    """In gradients."""
+    xp = namespace(sigma, step_size, length, exit_share)
+    most = xp.minimum(_GROWTH * length, MAX_GRADIENTS)
     most = xp.where(exit_share > _MOST_EXITS, _RETREAT * length, most)
     return xp.fmin(LONGEST * sigma / step_size, most)
 

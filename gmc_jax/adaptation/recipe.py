@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from gmc_jax.kernels.flips import Flip
 from gmc_jax.kernels.integrator import LEAPFROG, THREE_STAGE, Splitting
@@ -10,21 +11,28 @@ from gmc_jax.manifolds.layout import Layout
 from gmc_jax.metrics.catalogue import dense_fits, has_dense_metric, step_work
 from gmc_jax.metrics.generators import Generators
 
-# Inside jit a block carries its dense metric throughout, so only small ones are considered.
-_AUTO_DENSE_LIMIT = {False: 50_000, True: 2_000}
+# A larger block does not move to the dense metric unasked.
+_AUTO_DENSE_LIMIT = 50_000
 # What one step costs a chain before any arithmetic, in the units of `step_work`.
 _STEP_OVERHEAD = 1_500
 # Up to this dimension the joint root is a full matrix, whose fit takes under a second.
 FULL_JOINT_LIMIT = 1_500
 JOINT_RANK = 48
-# The most numbers in all joint roots together; inside jit, vmap may multiply them.
-_ROOT_ENTRIES = {False: 10_000_000, True: 300_000}
+# The most numbers in all joint roots together.
+_ROOT_ENTRIES = 10_000_000
 # As many chains climb as there are superchains, and there are at most as many clusters.
 MOST_CLIMBERS = 16
 # A product with a matrix that is read only once costs this much for each of its entries.
 _ROOT_ENTRY_WORK = 0.1
 # The eigenvectors of a Hessian, and the products with them, cost this many times the size cubed.
 _EIGEN_WORK = 0.5
+
+
+class Choice(NamedTuple):
+    """The metric of each block, and whether all chains share one joint root."""
+
+    modes: tuple[int, ...]
+    is_pooled: bool
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,12 @@ class Recipe:
     gradient_work: float = 0.0
     leapfrog: bool = False
     traced: bool = False
+    choice: Choice | None = None  # for a program that holds no other metric
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether warm-up is the fixed sequence, which needs no look at any value."""
+        return self.traced or self.num_temperatures > 0
 
     @property
     def learns(self) -> bool:
@@ -46,7 +60,9 @@ class Recipe:
 
     @property
     def splitting(self) -> Splitting:
-        return THREE_STAGE if self.kernel == "hmc" and not self.leapfrog else LEAPFROG
+        scheme = THREE_STAGE if self.kernel == "hmc" and not self.leapfrog else LEAPFROG
+        # Under the user's vmap a branch around the last drift would cost one more gradient.
+        return scheme._replace(may_branch=not self.traced)
 
     @property
     def stages(self) -> int:
@@ -73,7 +89,7 @@ class Recipe:
 
     def num_slots(self, num_chains: int) -> int:
         """How many clusters of chains can have a root of their own."""
-        affordable = _ROOT_ENTRIES[self.traced] // self.root_entries
+        affordable = _ROOT_ENTRIES // self.root_entries
         return 1 if self.num_temperatures else max(1, min(num_chains, MOST_CLIMBERS, affordable))
 
     @functools.cached_property
@@ -82,16 +98,12 @@ class Recipe:
 
         def is_considered(index: int) -> bool:
             block = self.layout.blocks[index]
-            motion = self.generators.motions.get(index) if self.has_joint else None
-            # Under jit, a block that the joint metric always serves needs no third one.
-            is_served = motion is not None and (
-                self.metric == "joint" or (self.traced and not motion.loses_rank)
-            )
+            is_served = self.metric == "joint" and index in self.generators.motions
             return self.metric == "dense" or (
                 self.metric in ("auto", "joint")
-                and not (is_served or self.num_temperatures)
+                and not (is_served or self.is_fixed)
                 and block.dimension > 1
-                and size_of(block) <= _AUTO_DENSE_LIMIT[self.traced]
+                and size_of(block) <= _AUTO_DENSE_LIMIT
             )
 
         return tuple(

@@ -1,4 +1,4 @@
-"""What warm-up tunes, and what it remembers from one window to the next."""
+"""What warm-up tunes."""
 
 from typing import Any, NamedTuple
 
@@ -7,11 +7,11 @@ import numpy as np
 
 from gmc_jax.adaptation.recipe import JOINT_RANK, Recipe
 from gmc_jax.adaptation.step_size import StepSize
-from gmc_jax.common.anywhere import copies, namespace
+from gmc_jax.common.anywhere import copies, median, namespace
 from gmc_jax.common.trees import take
 from gmc_jax.kernels.target import Point
 from gmc_jax.kernels.tempering import Ladder
-from gmc_jax.metrics.combinators import ProductMetric, SwitchMetric
+from gmc_jax.metrics.combinators import ProductMetric, SwitchMetric, resolved
 from gmc_jax.metrics.joint import JointMetric, RootTable
 from gmc_jax.metrics.roots import LowRankRoot, PlainRoot
 
@@ -35,17 +35,6 @@ class Shared(NamedTuple):
     ladder: Ladder | None
 
 
-class Notes(NamedTuple):
-    starts: Point  # of the chains that may climb
-    needs_more: Any
-    has_tried_joint: Any
-    sigma: Any
-    cost: Any
-    simple_log_step: Any  # from the last window in which every block was simple
-    champion: Any  # the best joint roots so far
-    champion_log_step: Any  # NaN until they have been measured
-
-
 class Tuner(NamedTuple):
     """`point`, `step` and `tuning` lead with the chain axis."""
 
@@ -53,7 +42,10 @@ class Tuner(NamedTuple):
     step: StepSize
     tuning: Tuning
     shared: Shared
-    notes: Notes
+
+    def with_metric(self, modes: Any, table: Any, **tuning: Any) -> "Tuner":
+        shared = self.shared._replace(modes=modes.astype(np.int32), table=table)
+        return self._replace(tuning=self.tuning._replace(**tuning), shared=shared)
 
 
 class Row(NamedTuple):
@@ -65,6 +57,14 @@ class Row(NamedTuple):
     length: Any
     modes: Any
     divergences: Any
+    restarts: Any  # chains that began again from another at its end
+
+
+def row_of(tuner: Tuner, size: Any, log_step: Any) -> Row:
+    xp, step, shared = namespace(tuner), tuner.step, tuner.shared
+    zero = 0 * shared.length
+    pace = (xp.exp(median(log_step)), shared.length, shared.modes)
+    return Row(zero + size, step.gradients.sum(), *pace, step.divergences.sum(), zero)
 
 
 def root_table(roots: Any, slot: Any) -> RootTable:
@@ -81,17 +81,24 @@ def blank_roots(recipe: Recipe, lead: tuple[int, ...], zeros: Any) -> Any:
 
 
 def current_metric(recipe: Recipe, tuning: Tuning, shared: Shared) -> ProductMetric | JointMetric:
-    """Of one chain."""
+    """Of one chain. What the recipe knows of the choice leaves the other metrics out."""
+    modes, table = shared.modes, shared.table
+    if recipe.choice is not None:
+        modes = np.array(recipe.choice.modes)
+        table = table if JOINT in recipe.choice.modes else None
+        if table is not None:
+            table = RootTable(table.first, table.roots, np.bool_(recipe.choice.is_pooled))
     own = ProductMetric(
         tuple(
-            simple if dense is None else SwitchMetric(shared.modes[i] == DENSE, simple, dense)
+            simple if dense is None else SwitchMetric(modes[i] == DENSE, simple, dense)
             for i, (simple, dense) in enumerate(zip(tuning.simple, tuning.dense, strict=True))
         )
     )
-    if tuning.anchors is None or shared.table is None:
-        return own
-    is_member = shared.modes == JOINT
-    return JointMetric(recipe.generators, own, tuning.anchors, shared.table, tuning.slot, is_member)
+    if tuning.anchors is None or table is None:
+        return resolved(own)
+    return JointMetric(
+        recipe.generators, resolved(own), tuning.anchors, table, tuning.slot, modes == JOINT
+    )
 
 
 def for_each_chain(tree: Any, lead: tuple[int, ...], xp: Any) -> Any:
@@ -99,9 +106,3 @@ def for_each_chain(tree: Any, lead: tuple[int, ...], xp: Any) -> Any:
     for count in reversed(lead):
         tree = copies(tree, count)
     return tree
-
-
-def start_notes(starts: Point, roots: Any, log_step: Any, lead: tuple[int, ...]) -> Notes:
-    xp = namespace(log_step)
-    one, yes, nan = xp.ones(lead, log_step.dtype), xp.ones(lead, bool), log_step * np.nan
-    return Notes(starts, yes, ~yes, one, one, log_step, roots, nan)

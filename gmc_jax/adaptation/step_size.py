@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmc_jax.adaptation.pooling import towards
+from gmc_jax.adaptation.timetable import SCOUT, SETTLE
 from gmc_jax.common.anywhere import median, namespace
 from gmc_jax.kernels.info import Info
 
@@ -81,6 +82,16 @@ def update(step: StepSize, info: Info, target_rate: float) -> StepSize:
 def largest_stage(target_rate: float) -> float:
     """A higher rate is asked for against divergences, which are too rare to move the rate."""
     return _LARGEST_STAGE * min(1, (1 - target_rate) / (1 - _USUAL_RATE)) ** (2 / 3)
+
+
+def tuned(step: StepSize, count: Any, phase: Any) -> Any:
+    """The log step sizes that a window of `count` transitions found."""
+    xp = namespace(step, phase)
+    count = xp.asarray(count, step.log_sum.dtype)
+    # While scouting, the average would be that of a step size on its way.
+    return consensus(
+        xp.where(phase == SCOUT, step.log_size, step.log_sum / count), count, phase == SETTLE
+    )
 
 
 def consensus(log_sizes: Any, count: Any, is_final: Any) -> Any:

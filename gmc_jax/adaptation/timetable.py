@@ -5,6 +5,7 @@ different threads, devices or hosts.
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,8 @@ SCOUT, SURVEY, LEARN, REVIEW, SETTLE = range(len(PHASES))
 
 # Each short window may change a scale a hundredfold, so five cover any choice of units.
 _SCOUTING: tuple[int, ...] = (8, 8, 8, 12, 16, 48)
-_LEARNING: tuple[int, ...] = (25, 50, 100, 200, 200)
-_ENDING: tuple[int, ...] = (50, 50, 100, 100)
+LEARNING: tuple[int, ...] = (25, 50, 100, 200, 200)
+_ENDING: tuple[int, ...] = (50, 50)
 # A warm-up of given length gives at most this share to scouting, and this share to its ending.
 _SCOUTING_SHARE, _ENDING_SHARE = 0.4, 0.25
 # Fewer transitions than this say nothing about a scale.
@@ -28,29 +29,51 @@ class Window(NamedTuple):
     start: Any
     size: Any
     phase: Any
-    is_optional: Any  # runs only if the last window found that more is needed
-    chooses: Any  # another metric may be taken up, since there is time left to fit and judge it
     flips: Any  # try sign flips; in other windows they would blur the fit
 
 
-def timetable(num_warmup: int | None) -> list[Window]:
-    if num_warmup is None:
-        scouting, learning, ending = _SCOUTING, _LEARNING, _ENDING
-    else:
+def timetable(num_warmup: int | None, learning: tuple[int, ...] = LEARNING) -> list[Window]:
+    """`learning` has the sizes of that phase's windows, unless `num_warmup` sets them."""
+    scouting, ending = _SCOUTING, _ENDING
+    if num_warmup is not None:
         first = min(sum(_SCOUTING), round(_SCOUTING_SHARE * num_warmup))
         last = min(num_warmup - first, max(_SHORTEST, round(_ENDING_SHARE * num_warmup)))
         scouting, ending = _fitted(_SCOUTING, first), _fitted((1, 1, 1), last)
-        learning = _fitted(_LEARNING, num_warmup - first - last, _LEARNING[0] // 2)
+        learning = _fitted(LEARNING, num_warmup - first - last, LEARNING[0] // 2)
     sizes = [*scouting, *learning, *ending]
     phases = [*[SCOUT] * (len(scouting) - 1), *[SURVEY] * bool(scouting), *[LEARN] * len(learning)]
     phases += [*[REVIEW] * bool(ending), *[SETTLE] * (len(ending) - 1)]
-    starts, windows = list(itertools.accumulate([0, *sizes])), []
-    for i, (size, phase) in enumerate(zip(sizes, phases, strict=True)):
-        is_optional = num_warmup is None and (phase == LEARN or i >= len(sizes) - 2)
-        chooses = phase == SURVEY or (phase == LEARN and LEARN in phases[i + 1 :])
-        flips = (phase == SCOUT and starts[i + 1] <= sum(scouting) // 3) or (phase == SETTLE)
-        windows.append(Window(starts[i], size, phase, is_optional, chooses, flips))
-    return windows
+    starts, early = itertools.accumulate([0, *sizes]), sum(scouting) // 3
+    return [
+        Window(start, size, phase, (phase == SCOUT and start + size <= early) or phase == SETTLE)
+        for start, size, phase in zip(starts, sizes, phases, strict=False)
+    ]
+
+
+class Schedule:
+    """Hands out windows. Without `num_warmup`, learning and settling get all that they ask for."""
+
+    def __init__(self, num_warmup: int | None, done: int = 0) -> None:
+        self.done, self.is_elastic = done, num_warmup is None
+        self._left = [w for w in timetable(num_warmup, ()) if w.start + w.size > done]
+        if self.is_elastic and done > sum(_SCOUTING):
+            self._left = timetable(None, ())[-len(_ENDING) :]
+
+    @property
+    def planned(self) -> int:
+        return length_of(self._left)
+
+    def has(self, phase: int) -> bool:
+        return self.is_elastic or any(window.phase == phase for window in self._left)
+
+    def remaining(self, *phases: int) -> Iterator[Window]:
+        while self._left and self._left[0].phase in phases:
+            yield self._left.pop(0)._replace(start=self.done)
+
+    def more(self, phase: int, size: int) -> Window | None:
+        if self.is_elastic:
+            return Window(self.done, size, phase, phase == SETTLE)
+        return next(self.remaining(phase), None)
 
 
 def _fitted(sizes: tuple[int, ...], total: int, shortest: int = _SHORTEST) -> tuple[int, ...]:
@@ -63,7 +86,6 @@ def _fitted(sizes: tuple[int, ...], total: int, shortest: int = _SHORTEST) -> tu
 
 
 def length_of(windows: list[Window]) -> int:
-    """Windows that are left out keep their transitions' numbers."""
     return sum(window.size for window in windows)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmc_jax.common.trees import Tree, is_traced, take
+from gmc_jax.common.trees import Tree, is_traced, only_if, take
 
 T = TypeVar("T")
 
@@ -37,7 +37,7 @@ def choose(condition: Any, if_true: T, if_false: T) -> T:
 def when(condition: Any, change: Callable[[], T], unchanged: T) -> T:
     """`change()` is computed only if the condition holds."""
     if is_traced(condition):
-        return jax.lax.cond(condition, lambda: like(change(), unchanged), lambda: unchanged)
+        return only_if(condition, lambda: like(change(), unchanged), unchanged)
     return like(change(), unchanged) if condition else unchanged
 
 
@@ -55,18 +55,6 @@ def each(function: Callable[[Any], Tree], rows: Tree) -> Tree:
         return jax.lax.map(function, rows)
     outcomes = [function(take(rows, i)) for i in range(len(jax.tree.leaves(rows)[0]))]
     return jax.tree.map(lambda *parts: np.stack(parts), *outcomes)
-
-
-def put(rows: T, index: Any, row: Tree) -> T:
-    """With one row replaced. On the host that happens in place."""
-
-    def replace(array: Any, value: Any) -> Any:
-        if namespace(array, index, value) is jnp:
-            return jnp.asarray(array).at[index].set(value.astype(array.dtype))
-        array[index] = value
-        return array
-
-    return jax.tree.map(replace, rows, row)
 
 
 def copies(tree: T, count: int) -> T:

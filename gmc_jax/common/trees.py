@@ -33,7 +33,19 @@ def only_if(condition: Any, change: Callable[[], T], unchanged: T) -> T:
     if not is_traced(condition):
         return change() if condition else unchanged
     # vmap traces a branch twice, but a jitted one only once.
-    return jax.lax.cond(condition, jax.jit(change), lambda: unchanged)
+    branch = jax.jit(lambda: select(condition, change(), unchanged))
+    return jax.lax.cond(_in_any_batch(condition), branch, lambda: unchanged)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_batch(flag: Any) -> Any:
+    """vmap runs both branches of a condition that differs within its batch, even if it does not."""
+    return flag
+
+
+@_in_any_batch.def_vmap
+def _over_the_batch(size: int, is_batched: Any, flags: Any) -> tuple[Any, bool]:
+    return _in_any_batch(flags.any()), False
 
 
 def take(tree: T, index: Any) -> T:

@@ -24,6 +24,16 @@ def computed_once(reals: Any) -> Any:
     return reals / jax.lax.optimization_barrier(jnp.where(reals > 0, 1, jnp.ones_like(reals)))
 
 
+def on_cpu() -> bool:
+    """Elsewhere a conditional may cost a round trip to the host, and wide batches are cheap."""
+    return home_device().platform == "cpu"
+
+
+def home_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def is_tracing(*inputs: Tree) -> bool:
     """Under `vmap` only the inputs tell; under `jit` every operation does."""
     return is_traced(inputs) or is_traced(jax.device_put(np.int32(0)))

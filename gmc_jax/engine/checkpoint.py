@@ -54,7 +54,7 @@ def _filled(template: Any, arrays: Arrays) -> Any:
 
 
 def freeze(state: State) -> Checkpoint:
-    point, step, tuning, shared, _ = state.tuner
+    point, step, tuning, shared = state.tuner
     table, joint, on_host = shared.table, None, not is_traced(state)
     if (
         table is not None
@@ -102,7 +102,7 @@ def thaw(recipe: Recipe, forms: tuple[str, ...], saved: Checkpoint) -> State:
     tuning = Tuning(tuple(simple), tuple(dense), anchors, slot)
     shared = Shared(saved.length, saved.modes, table, saved.ladder)
     step = step_size.start(saved.log_step_size)
-    return State(saved.key, Tuner(saved.point, step, tuning, shared, None), saved.swaps)  # type: ignore[arg-type]
+    return State(saved.key, Tuner(saved.point, step, tuning, shared), saved.swaps)
 
 
 def _table(joint: Joint, slots: int, axis: int) -> RootTable:

@@ -7,6 +7,8 @@ from typing import Any
 
 # Warm-up may take this share of the time that is left once the programs are compiled.
 _WARMUP_SHARE = 0.6
+# If compiling took it all, warm-up still gets this many seconds, which is enough for a small model.
+_LEAST_WARMUP = 0.2
 
 
 class OutOfTime(Exception):
@@ -43,7 +45,9 @@ class Clock:
         return self._deadline
 
     def start_warmup(self) -> None:
-        self._warmup_deadline = time.monotonic() + _WARMUP_SHARE * self.seconds_left
+        self._warmup_deadline = time.monotonic() + max(
+            _WARMUP_SHARE * self.seconds_left, _LEAST_WARMUP
+        )
 
     def check_warmup(self) -> None:
         if time.monotonic() > self._warmup_deadline:

@@ -14,8 +14,10 @@ from gmc_jax.adaptation import step_size
 from gmc_jax.adaptation.length import jitter
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import Shared, Tuning, current_metric
+from gmc_jax.adaptation.timetable import SURVEY, Window
 from gmc_jax.common.trees import Tree, select, take
 from gmc_jax.engine.packing import Packed, pack
+from gmc_jax.kernels.fence import FencedTarget, leeway
 from gmc_jax.kernels.flips import flip_transition
 from gmc_jax.kernels.hmc import hmc_transition
 from gmc_jax.kernels.info import Info
@@ -49,6 +51,13 @@ class Stretch(NamedTuple):
     thin: Any
     adapts: Any = False
     flips: Any = True
+    is_fenced: Any = False
+
+    @staticmethod
+    def of(window: Window, rows: int) -> "Stretch":
+        """Of warm-up, thinned to at most `rows` draws."""
+        end, thin = window.start + window.size, -(-window.size // rows)
+        return Stretch(window.start, end, thin, True, window.flips, window.phase <= SURVEY)
 
     @property
     def num_draws(self) -> Any:
@@ -182,6 +191,13 @@ class Loop:
         metric, size = current_metric(recipe, tuning, shared), jnp.exp(step.log_size)
         gain = jnp.where(stretch.adapts, _SURE_GAIN + recipe.layout.dimension, jnp.inf)
         rate = recipe.target_acceptance_rate
+        if recipe.layout.flat and recipe.learns and stretch.is_fenced is not False:
+            # Until a window has fitted them, the scales say nothing.
+            scales, flat = tuning.simple[-1].scale * (stretch.first > 0), point.coordinates[-1]
+            room = jnp.where(stretch.is_fenced, leeway(flat, scales), jnp.inf)
+            target = FencedTarget(
+                target.value_and_grad, target.layout, target, flat - room, flat + room
+            )
         if recipe.kernel == "nuts":
             point, info = nuts_transition(
                 key, point, target, metric, size, recipe.max_tree_depth, gain
@@ -215,6 +231,9 @@ class Loop:
             stats["tree_depth"] = info.tree_depth
             stats["reached_max_treedepth"] = info.tree_depth >= self.recipe.max_tree_depth
         return stats
+
+    def stat_shapes(self, dtype: Any) -> dict[str, Any]:
+        return jax.eval_shape(lambda: take(self._blank_stats(1, dtype), 0))
 
     def _blank_stats(self, num_chains: int, dtype: Any) -> dict[str, Array]:
         real, flag, count = (jnp.zeros(num_chains, kind) for kind in (dtype, bool, np.int32))

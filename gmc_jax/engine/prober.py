@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gmc_jax.common import xla
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.trees import Tree
 from gmc_jax.kernels.target import Point
@@ -15,10 +16,14 @@ from gmc_jax.runtime.density import Code
 
 # A batch's arrays fit the processor's cache, and are worth the cost of a call.
 _BATCH_ENTRIES, _LARGEST_BATCH = 2**16, 64
+# On an accelerator a call costs more than a wide batch, so one holds a whole Hessian if it can.
+_DEVICE_ENTRIES = 2**24
 
 
 def batch_size(code: Code, layout: Layout) -> int:
     entries = max(code.largest_array, sum(map(size_of, layout.blocks)))
+    if not xla.on_cpu():
+        return min(max(_DEVICE_ENTRIES // entries, 1), max(2 * layout.dimension, _LARGEST_BATCH))
     return min(max(_BATCH_ENTRIES // entries, 1), _LARGEST_BATCH)
 
 

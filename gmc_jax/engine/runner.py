@@ -10,21 +10,20 @@ import jax
 import numpy as np
 
 from gmc_jax.adaptation.evidence import Evidence
-from gmc_jax.adaptation.recipe import Recipe
-from gmc_jax.adaptation.state import Row
+from gmc_jax.adaptation.recipe import Choice, Recipe
 from gmc_jax.adaptation.timetable import LEARN, Window
+from gmc_jax.common import xla
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.trees import take
-from gmc_jax.engine.clock import Clock, OutOfTime
+from gmc_jax.engine.clock import Clock
 from gmc_jax.engine.loop import Chain, Kept, Loop, Stretch
 from gmc_jax.engine.packing import Packed, pack
 from gmc_jax.engine.prober import Prober
 from gmc_jax.engine.starts import Search
-from gmc_jax.engine.state import State, after_window, blank_row, evidence_rows, start_state
-from gmc_jax.engine.traced import thinning
+from gmc_jax.engine.state import State, evidence_rows, start_state
 from gmc_jax.kernels.target import Point, check_start
 from gmc_jax.manifolds.base import size_of
-from gmc_jax.runtime import effort, programs, workers
+from gmc_jax.runtime import effort, programs, thread_pool, workers
 from gmc_jax.runtime.density import Code, Density
 from gmc_jax.runtime.memory import bytes_of
 
@@ -56,7 +55,7 @@ class Runner:
     ) -> None:
         self.code, self.recipe, self.clock = density.code, recipe, clock
         self.num_chains, self.devices = num_chains, devices
-        self._data = jax.device_put(density.data, programs.home_device())
+        self._data = jax.device_put(density.data, xla.home_device())
         size, rungs = sum(map(size_of, recipe.layout.blocks)), max(1, recipe.num_temperatures)
         entries = max(self.code.largest_array, 4 * size) * rungs
         self.group_size = (
@@ -67,14 +66,14 @@ class Runner:
             + STATS_BYTES
             + 2 * size * rungs * float_dtype().itemsize
         )
-        is_cpu = programs.home_device().platform == "cpu"
         room = min(
-            _GROUP_BYTES // self.group_size if is_cpu else _TOTAL_BYTES, _TOTAL_BYTES // num_chains
+            _GROUP_BYTES // self.group_size if xla.on_cpu() else _TOTAL_BYTES,
+            _TOTAL_BYTES // num_chains,
         )
         self.capacity = min(max(room // each, 1), _BUFFER_DRAWS)
         self._effort = effort.for_sampling(self.code, size, num_chains, self.group_size * entries)
         self._programs: dict[Any, Any] = {}
-        self._resident: tuple[list[Any], Any] = ([], None)
+        self._resident: dict[str, tuple[list[Any], Any]] = {}
         # All hosts must make the same calls, so there the clock cannot set the chunks.
         self._is_timed = not devices or len({device.process_index for device in devices}) == 1
         self._seconds_per_step = 1e-9 * num_chains * recipe.frame_work * rungs
@@ -91,7 +90,7 @@ class Runner:
         keys = np.zeros((self.num_chains, 2), np.uint32)
         self.prepare(start_state(recipe, keys, Point(blocks, zeros, zeros, blocks), given))
         search = Search.of(layout, starts, self.num_chains, self.probe.batch, recipe.frame_work)
-        inputs = jax.device_put((rng_key, starts), programs.home_device())
+        inputs = jax.device_put((rng_key, starts), xla.home_device())
         key = dataclasses.replace(search, most_tries=0) if layout.is_built_in else None
         program = programs.Program(search.candidates, *inputs, np.int32(0), key=key)
         keys, points = search.run(
@@ -100,60 +99,49 @@ class Runner:
         check_start(layout, points, search.where)
         return start_state(recipe, keys, points, given)
 
-    def prepare(self, state: State) -> Any:
-        """The program for this state. Only a block's first dense metric calls for another."""
-        name = tuple(metric is None for metric in state.tuner.tuning.dense)
+    def prepare(self, state: State, *, is_tuned: bool = False) -> Any:
+        """The program for this state. On a CPU, one serves the simple and the joint metric."""
+        recipe, shared = self.recipe, state.tuner.shared
+        if is_tuned and not xla.on_cpu():
+            is_pooled = shared.table is None or bool(shared.table.is_pooled.all())
+            recipe = dataclasses.replace(
+                recipe, choice=Choice(tuple(shared.modes.tolist()), is_pooled)
+            )
+        name = (
+            recipe.choice,
+            jax.tree.structure(state.tuner),
+            *map(np.shape, jax.tree.leaves(shared)),
+        )
         if name not in self._programs:
             advance = functools.partial(
-                loop_of(self.recipe, self.code).advance, self.capacity, True
+                loop_of(recipe, self.code).advance, self.capacity, recipe.choice is None
             )
-            key = ("advance", self.code.key, self.recipe, self.capacity)
-            is_known = self.recipe.layout.is_built_in
+            key = (
+                ("advance", self.code.key, recipe, self.capacity)
+                if recipe.layout.is_built_in
+                else None
+            )
+            group = take((pack(state.chains), state.tuner.tuning), np.zeros(self.group_size, int))
+            examples = (group, shared, self._data, _typed(Stretch(0, 0, 1)))
+            if self.devices and not thread_pool.can_spread(advance, self.devices, *examples):
+                self.devices = None
             if self.devices:
                 spread = functools.partial(workers.spread, advance, self.devices)
-                self._programs[name] = (
-                    programs.remembered((key, self.devices), spread) if is_known else spread()
-                )
+                program = programs.remembered((key, self.devices), spread) if key else spread()
             else:
-                batch = (pack(state.chains), state.tuner.tuning)
-                group = take(batch, np.zeros(self.group_size, int))
-                examples = (group, state.tuner.shared, self._data, _typed(Stretch(0, 0, 1)))
-                self._programs[name] = programs.Program(
-                    advance, *examples, key=key if is_known else None, effort=self._effort
-                )
+                program = programs.Program(advance, *examples, key=key, effort=self._effort)
+            self._programs[name] = program
         return self._programs[name]
 
-    def warm_up(self, state: State, windows: list[Window]) -> tuple[State, Row, bool]:
-        """Also says whether there was time for all of it."""
-        clock = self.clock
-        rows = evidence_rows(self.recipe, self.num_chains, float_dtype().itemsize)
-        history = []
-        clock.expect(sum(window.size for window in windows if not window.is_optional))
-        if windows and not self.devices:
-            self.prepare(state).wait()
-        clock.start_warmup()
-
-        def probe(coordinates: Any) -> Point:
-            clock.check_warmup()
-            return self.probe(coordinates)
-
-        is_whole = True
-        try:
-            for window in windows:
-                if window.is_optional and not state.needs_more:
-                    continue
-                clock.expect(window.size * window.is_optional)
-                state, evidence = self._run_window(state, window, rows)
-                state, row = after_window(self.recipe, state, window, evidence, probe)
-                history.append(row)
-        except OutOfTime:
-            is_whole = False
-        stacked = jax.tree.map(lambda *x: np.array(x, x[0].dtype)[1:], blank_row(state), *history)
-        return state, stacked, is_whole
-
-    def _run_window(self, state: State, window: Window, rows: int) -> tuple[State, Evidence]:
-        end, point = window.start + window.size, state.tuner.point
-        stretch = Stretch(window.start, end, thinning(window, rows), True, window.flips)
+    def run_window(
+        self, state: State, window: Window, check: Callable[[], None]
+    ) -> tuple[State, Evidence]:
+        """`check` is called between chunks, and may raise."""
+        rows, point = (
+            evidence_rows(self.recipe, self.num_chains, float_dtype().itemsize),
+            state.tuner.point,
+        )
+        stretch = Stretch.of(window, rows)
         draws = jax.tree.map(lambda x: np.empty((stretch.num_draws, *x.shape), x.dtype), point)
         done, buffers = 0, jax.tree.leaves(draws)
         for chunk in self.advance(state, stretch, is_pace_known=window.phase > LEARN):
@@ -162,20 +150,22 @@ class Runner:
                     part = np.asarray(values)[: chains.stop - chains.start, : chunk.num_draws]
                     buffer[done : done + chunk.num_draws, chains] = part.swapaxes(0, 1)
             done += chunk.num_draws
-            self.clock.check_warmup()
+            check()
         return state.after(chunk.chains()), Evidence(draws, np.asarray(done, point.value.dtype))
 
     def advance(
         self, state: State, stretch: Stretch, *, is_pace_known: bool = True
     ) -> Iterator[Chunk]:
         """Each chunk is handed over while the next one runs."""
-        program = self.prepare(state)
+        program = self.prepare(state, is_tuned=not stretch.adapts)
         shared = state.tuner.shared
         length = float(state.tuner.shared.length)
-        groups = workers.split_groups((pack(state.chains), state.tuner.tuning), self.group_size)
-        inputs = (shared._replace(table=self._on_device(shared.table)), self._data)
-        if self.devices:
-            inputs = jax.tree.map(np.asarray, (shared, self._data))
+        tuning = state.tuner.tuning
+        if self.group_size == self.num_chains and (self.devices or not xla.on_cpu()):
+            tuning = self._on_device("tuning", tuning)
+        groups = workers.split_groups((pack(state.chains), tuning), self.group_size)
+        large = {name: self._on_device(name, getattr(shared, name)) for name in ("table",)}
+        inputs = (shared._replace(**large), self._on_device("data", self._data))
         firsts = range(0, self.num_chains, self.group_size)
         rows = [slice(first, min(first + self.group_size, self.num_chains)) for first in firsts]
 
@@ -218,12 +208,14 @@ class Runner:
     def _joined(self, groups: list[Packed]) -> Chain:
         return workers.join_groups(groups, self.num_chains).unpack()
 
-    def _on_device(self, table: Any) -> Any:
-        """The roots can be large, so they are sent only when they change."""
-        arrays = jax.tree.leaves(table)
-        if list(map(id, arrays)) != list(map(id, self._resident[0])):
-            self._resident = (arrays, jax.device_put(table, programs.home_device()))
-        return self._resident[1]
+    def _on_device(self, name: str, tree: Any) -> Any:
+        """What can be large is sent only when it changes."""
+        arrays = jax.tree.leaves(tree)
+        if name not in self._resident or list(map(id, arrays)) != list(
+            map(id, self._resident[name][0])
+        ):
+            self._resident[name] = (arrays, workers.on_devices(tree, self.devices))
+        return self._resident[name][1]
 
 
 def _typed(stretch: Stretch) -> Stretch:

@@ -18,5 +18,7 @@ class Settings:
     group_size: int | None
     is_recorded: bool
     is_aligned: bool = False
+    is_unfinished: bool = False  # warm-up was cut short, and resume goes on with it
+    asked_warmup: int | None = None  # the user's num_warmup
     record: Any = None
     doubts: tuple[Doubt, ...] = ()  # those that only the code could show

@@ -10,9 +10,9 @@ import numpy as np
 from gmc_jax.adaptation import step_size
 from gmc_jax.adaptation.climb import Probe
 from gmc_jax.adaptation.evidence import Evidence
-from gmc_jax.adaptation.ladder import end_tempered_window, start_ladder
-from gmc_jax.adaptation.recipe import MOST_CLIMBERS, Recipe
-from gmc_jax.adaptation.retune import end_window
+from gmc_jax.adaptation.fixed import Notes, end_window, first_notes
+from gmc_jax.adaptation.ladder import end_tempered_window, first_tempered_notes, start_ladder
+from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import (
     JOINT,
     SIMPLE,
@@ -22,11 +22,9 @@ from gmc_jax.adaptation.state import (
     Tuning,
     blank_roots,
     for_each_chain,
-    start_notes,
 )
 from gmc_jax.adaptation.timetable import Window
 from gmc_jax.common.anywhere import namespace
-from gmc_jax.common.trees import take
 from gmc_jax.engine.loop import Chain
 from gmc_jax.kernels.target import Point
 from gmc_jax.kernels.tempering import Swaps
@@ -54,10 +52,6 @@ class State(NamedTuple):
             chains.key, self.tuner._replace(point=chains.point, step=chains.step), chains.swaps
         )
 
-    @property
-    def needs_more(self) -> Any:
-        return self.tuner.notes.needs_more.any()
-
 
 def start_state(recipe: Recipe, keys: Any, points: Point, given: Any) -> State:
     """`given` is a metric of the user's, or None."""
@@ -66,7 +60,6 @@ def start_state(recipe: Recipe, keys: Any, points: Point, given: Any) -> State:
     rungs = recipe.num_temperatures
     blocks, chains = recipe.layout.blocks, len(keys)
     per_rung = (rungs,) if rungs else ()
-    starts = for_each_chain(take(points, slice(MOST_CLIMBERS)), per_rung, xp)
     if rungs:
         points = jax.tree.map(lambda x: xp.repeat(x[:, None], rungs, axis=1), points)
     joint = given if isinstance(given, JointMetric) else None
@@ -74,9 +67,8 @@ def start_state(recipe: Recipe, keys: Any, points: Point, given: Any) -> State:
         simple = tuple(simple_metric(b, dtype, exact_geodesics=not recipe.learns) for b in blocks)
     else:
         simple = (joint.own if joint else given).blocks
-    is_carried = recipe.traced or recipe.metric == "dense"
     dense = tuple(
-        densify(metric) if is_carried and is_candidate else None
+        densify(metric) if recipe.metric == "dense" and is_candidate else None
         for metric, is_candidate in zip(simple, recipe.dense_candidates, strict=True)
     )
     lead, modes = (chains, *per_rung), xp.full(len(blocks), SIMPLE, np.int32)
@@ -91,14 +83,13 @@ def start_state(recipe: Recipe, keys: Any, points: Point, given: Any) -> State:
         tuning = tuning._replace(anchors=recipe.generators.anchors(points.coordinates))
         table = blank_table(recipe, chains, dtype, xp)
     log_step = xp.full(lead, math.log(step_size.INITIAL_STEP_SIZE), dtype)
-    notes = start_notes(starts, table and table.roots, log_step.T, per_rung)
     ladder = jax.tree.map(xp.asarray, start_ladder(recipe.layout, rungs, dtype)) if rungs else None
     shared = Shared(xp.full((), _FIRST_LENGTH, dtype), modes, table, ladder)
     swaps = None
     if rungs:
         none = xp.zeros(chains, np.int32)
         swaps = Swaps(xp.zeros(lead, np.int32), xp.zeros((chains, rungs - 1), dtype), none, none)
-    return State(keys, Tuner(points, step_size.start(log_step), tuning, shared, notes), swaps)
+    return State(keys, Tuner(points, step_size.start(log_step), tuning, shared), swaps)
 
 
 def blank_table(recipe: Recipe, num_chains: int, dtype: Any, xp: Any) -> RootTable:
@@ -117,19 +108,26 @@ def evidence_rows(recipe: Recipe, num_chains: int, itemsize: int) -> int:
     )
 
 
+def start_notes(state: State) -> Notes:
+    return (first_notes if state.swaps is None else first_tempered_notes)(state.tuner)
+
+
 def after_window(
-    recipe: Recipe, state: State, window: Window, evidence: Evidence, probe: Probe
-) -> tuple[State, Row]:
-    swaps = state.swaps
-    with np.errstate(all="ignore"):
-        if swaps is None:
-            tuner, row = end_window(recipe, state.tuner, window, evidence, probe)
-        else:
-            tuner, row = end_tempered_window(recipe, state.tuner, swaps, window, evidence, probe)
-            swaps = jax.tree.map(lambda x: 0 * x, swaps)._replace(journey=swaps.journey)
-    return State(state.key, tuner, swaps), row
+    recipe: Recipe, state: State, notes: Notes, window: Window, evidence: Evidence, probe: Probe
+) -> tuple[State, Notes, Row]:
+    """In the fixed sequence."""
+    tuner, swaps = state.tuner, state.swaps
+    if swaps is None:
+        tuner, notes, row = end_window(recipe, tuner, notes, window, evidence, probe)
+    else:
+        tuner, notes, row = end_tempered_window(
+            recipe, tuner, notes, swaps, window, evidence, probe
+        )
+        swaps = jax.tree.map(lambda x: 0 * x, swaps)._replace(journey=swaps.journey)
+    return State(state.key, tuner, swaps), notes, row
 
 
-def blank_row(state: State) -> Row:
-    zero = 0 * state.tuner.shared.length
-    return Row(zero, zero, zero, zero, state.tuner.shared.modes, zero)
+def no_rows(state: State) -> Row:
+    shared = state.tuner.shared
+    none = np.zeros(0, shared.length.dtype)
+    return Row(none, none, none, none, np.zeros((0, len(shared.modes)), np.int32), none, none)

@@ -1,23 +1,36 @@
 """Driving the loop inside `jit` or `vmap`, where the host cannot look at any value."""
 
+import dataclasses
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gmc_jax.adaptation.climb import Probe
 from gmc_jax.adaptation.evidence import Evidence
-from gmc_jax.adaptation.state import Row
+from gmc_jax.adaptation.fixed import Notes, fixed_timetable, possible_modes
+from gmc_jax.adaptation.recipe import Choice, Recipe
+from gmc_jax.adaptation.state import DENSE, SIMPLE, Row
 from gmc_jax.adaptation.timetable import Window, stacked
-from gmc_jax.common.anywhere import like, when
+from gmc_jax.common import xla
+from gmc_jax.common.anywhere import like
 from gmc_jax.common.trees import take
 from gmc_jax.engine.loop import Kept, Loop, Stretch
 from gmc_jax.engine.packing import pack
 from gmc_jax.engine.starts import Search
-from gmc_jax.engine.state import State, after_window, blank_row, evidence_rows, start_state
+from gmc_jax.engine.state import (
+    State,
+    after_window,
+    evidence_rows,
+    no_rows,
+    start_notes,
+    start_state,
+)
 from gmc_jax.kernels.target import Point, Target
 from gmc_jax.manifolds.layout import Coordinates
+from gmc_jax.runtime.thread_pool import can_spread
 from gmc_jax.runtime.workers import spread
 
 
@@ -32,10 +45,6 @@ def probe_of(target: Target, batch: int) -> Probe:
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], points)
 
     return probe
-
-
-def thinning(window: Window, rows: int) -> Any:
-    return -(-window.size // rows)
 
 
 def evidence_of(points: Point, count: Any) -> Evidence:
@@ -60,34 +69,51 @@ class TracedRunner:
     def advance(
         self, state: State, stretch: Stretch, capacity: int, keeps_points: bool
     ) -> tuple[State, Kept]:
-        function: Any = functools.partial(self.loop.advance, capacity, keeps_points)
-        function = spread(function, self.devices) if self.devices else function
-        chains, kept = function(
-            (pack(state.chains), state.tuner.tuning), state.tuner.shared, self.data, stretch
-        )
+        batch, shared = (pack(state.chains), state.tuner.tuning), state.tuner.shared
+
+        def run(recipe: Recipe) -> Any:
+            loop = dataclasses.replace(self.loop, recipe=recipe)
+            function: Any = functools.partial(loop.advance, capacity, keeps_points)
+            if self.devices and can_spread(
+                function, self.devices, batch, shared, self.data, stretch
+            ):
+                function = spread(function, self.devices)
+            return function(batch, shared, self.data, stretch)
+
+        recipe = self.loop.recipe
+        choices = [] if keeps_points or xla.on_cpu() else _choices(recipe, self.num_chains)
+        if choices:
+            # One branch around the whole run, in place of several in each step.
+            index = (np.array([x.modes for x in choices]) == shared.modes[None]).all(1).argmax()
+            recipes = [dataclasses.replace(recipe, choice=x) for x in choices]
+            chains, kept = jax.lax.switch(index, [functools.partial(run, x) for x in recipes])
+        else:
+            chains, kept = run(recipe)
         return state.after(chains.unpack()), kept.unpack()
 
-    def warm_up(self, state: State, windows: list[Window]) -> tuple[State, Row]:
-        recipe, blank = self.loop.recipe, blank_row(state)
-        if not windows:
-            return state, jax.tree.map(lambda x: x[None][:0], blank)
-        rows = evidence_rows(recipe, self.num_chains, blank.length.dtype.itemsize)
+    def warm_up(self, state: State, num_warmup: int | None) -> tuple[State, Row]:
+        recipe = self.loop.recipe
+        if not (windows := fixed_timetable(recipe, num_warmup)):
+            return state, no_rows(state)
+        rows = evidence_rows(recipe, self.num_chains, state.tuner.shared.length.dtype.itemsize)
         rows = min(rows, max(window.size for window in windows))
 
-        def run(state: State, window: Window) -> tuple[State, Row]:
-            end = window.start + window.size
-            stretch = Stretch(window.start, end, thinning(window, rows), True, window.flips)
-            state, kept = self.advance(state, stretch, rows, True)
+        def run(now: tuple[State, Notes], window: Window) -> Any:
+            stretch = Stretch.of(window, rows)
+            state, kept = self.advance(now[0], stretch, rows, True)
             assert kept.points is not None
-            return after_window(
-                recipe, state, window, evidence_of(kept.points, stretch.num_draws), self.probe
-            )
+            evidence = evidence_of(kept.points, stretch.num_draws)
+            *after, row = after_window(recipe, state, now[1], window, evidence, self.probe)
+            return like(tuple(after), now), row
 
-        def run_if_needed(state: State, window: Window) -> tuple[State, Row]:
-            if not any(each.is_optional for each in windows):
-                return like(run(state, window), (state, blank))
-            return when(
-                ~window.is_optional | state.needs_more, lambda: run(state, window), (state, blank)
-            )
+        (state, _), history = jax.lax.scan(run, (state, start_notes(state)), stacked(windows))
+        return state, history
 
-        return jax.lax.scan(run_if_needed, state, stacked(windows))
+
+def _choices(recipe: Recipe, num_chains: int) -> list[Choice]:
+    """What the fixed sequence may end with."""
+    found = possible_modes(recipe) if recipe.has_joint else []
+    if recipe.metric == "dense":
+        dense = tuple(DENSE if flag else SIMPLE for flag in recipe.dense_candidates)
+        found = [(SIMPLE,) * len(dense), dense]
+    return [Choice(modes, num_chains == 1) for modes in dict.fromkeys(found)]

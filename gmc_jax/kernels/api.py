@@ -113,6 +113,7 @@ def hmc(
     num_integration_steps: Any,
     *,
     metric: Any = None,
+    jitter: Any = 0.0,
 ) -> Kernel:
     """Geodesic Hamiltonian Monte Carlo with trajectories of a fixed length.
 
@@ -128,15 +129,27 @@ def hmc(
         num_integration_steps: The steps of a trajectory.
         metric: None for the original algorithm, one that `warmup` fitted, or a mass matrix for each
             parameter, which gives the dense metric.
+        jitter: Each trajectory's step is uniform within this share of `step_size`. Without it, a
+            direction whose period fits the trajectory mixes slowly.
 
     >>> kernel = gmc.hmc(lambda x: 10 * x[2], gmc.Sphere(3), 0.1, 5)
     >>> state, info = kernel.step(jax.random.key(0), kernel.init([0, 0, 1]))
     """
     num_steps = _num_steps(num_integration_steps)
     target = Target.of(logdensity_fn, Layout.of(manifold))
-    return _kernel(
-        target, step_size, metric, functools.partial(hmc_transition, num_steps=num_steps)
-    )
+    check_positive("jitter", jitter, allow_zero=True)
+    if not is_traced(jitter) and jitter >= 1:
+        raise ValueError(
+            f"jitter is a share of step_size, so it must be under 1, but it is {jitter}."
+        )
+
+    def transition(key: Array, point: Point, target: Target, blocks: Any, size: Array) -> Any:
+        if is_traced(jitter) or jitter:
+            key, own = jax.random.split(key)
+            size *= jax.random.uniform(own, (), size.dtype, 1 - jitter, 1 + jitter)
+        return hmc_transition(key, point, target, blocks, size, num_steps)
+
+    return _kernel(target, step_size, metric, transition)
 
 
 def nuts(

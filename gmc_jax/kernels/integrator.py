@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gmc_jax.common import xla
 from gmc_jax.common.trees import Tree, only_if
 from gmc_jax.kernels.target import Point, Target
 from gmc_jax.metrics.base import Metric
@@ -26,6 +27,7 @@ class Splitting(NamedTuple):
 
     kicks: tuple[float, ...]
     drifts: tuple[float, ...]
+    may_branch: bool = True  # then on a CPU the last kick is inside the loop, which compiles sooner
 
 
 LEAPFROG = Splitting((0.5,), (1.0,))
@@ -85,16 +87,21 @@ def integrate(
         fault = _first_fault(phase, point, succeeded, lowest_healthy)
         return Phase(place, momentum, point.value, point.logdensity, point.gradient, fault)
 
-    # The last kick is inside the loop too, so that the program holds one kick.
+    def kick(phase: Phase, share: Any) -> Phase:
+        momentum = metric.kick(phase.place, phase.momentum, phase.gradient, share * step_size)
+        return phase._replace(momentum=momentum)
+
+    holds_last_kick = splitting.may_branch and xla.on_cpu()
+
     @jax.jit
     def stage(index: Array, phase: Phase) -> Phase:
-        kick, time = (jnp.asarray(shares)[index % stages] for shares in (kicks, drifts))
-        kick = jnp.where((index == 0) | (index == count), splitting.kicks[0], kick)
-        momentum = metric.kick(phase.place, phase.momentum, phase.gradient, kick * step_size)
-        phase = phase._replace(momentum=momentum)
-        return only_if(index < count, lambda: drift(phase, time * step_size), phase)
+        share, time = (jnp.asarray(shares)[index % stages] for shares in (kicks, drifts))
+        phase = kick(phase, jnp.where((index == 0) | (index == count), splitting.kicks[0], share))
+        goes_on = index < count if holds_last_kick else True
+        return only_if(goes_on, lambda: drift(phase, time * step_size), phase)
 
-    return jax.lax.fori_loop(0, count + 1, stage, start)
+    end = jax.lax.fori_loop(0, count + holds_last_kick, stage, start)
+    return end if holds_last_kick else kick(end, splitting.kicks[0])
 
 
 def _first_fault(before: Phase, point: Point, succeeded: Any, lowest_healthy: Array) -> Array:

@@ -31,7 +31,6 @@ class Metric:
     """
 
     kind: ClassVar[str] = "frame"
-    has_tails: ClassVar[bool] = False  # whitened entries are unbounded, and may be heavy-tailed
     is_elementwise: ClassVar[bool] = False  # a step costs less than a branch around it
     manifold: Any
 

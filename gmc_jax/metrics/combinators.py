@@ -103,10 +103,6 @@ class StackedMetric(Metric):
     def heading(self, place: Any, momentum: Tree) -> Array:
         return self._each("heading", place, momentum).ravel()
 
-    @property
-    def has_tails(self) -> bool:  # type: ignore[override]
-        return self.single.has_tails
-
     def whiten(self, points: Any) -> Any:
         return self.single.whiten(points)
 

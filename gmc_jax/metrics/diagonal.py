@@ -16,7 +16,7 @@ _THAW = 1000
 
 @node
 class DiagonalMetric(Metric):
-    has_tails = is_elementwise = True
+    is_elementwise = True
     manifold: Manifold = static()
     scale: Array
 
@@ -49,8 +49,6 @@ class DiagonalMetric(Metric):
 
 @node
 class AngleMetric(DiagonalMetric):
-    has_tails = False
-
     def heading(self, place: Array, momentum: Array) -> Array:
         # Seen in the plane, a constant angular velocity does turn around.
         return jnp.stack([momentum * jnp.cos(place), momentum * jnp.sin(place)]).ravel()

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmc_jax.common.linalg import inner
-from gmc_jax.common.trees import Tree, node, only_if, select, static, take
+from gmc_jax.common.trees import Tree, is_traced, node, only_if, select, static, take
 from gmc_jax.metrics.base import Drift, Metric
 from gmc_jax.metrics.combinators import ProductMetric
 from gmc_jax.metrics.generators import Generators
@@ -48,6 +48,8 @@ class RootTable:
 
         if self.roots is None or jax.tree.leaves(self.roots)[0].shape[0] == 1:
             return pooled()
+        if not is_traced(self.is_pooled):
+            return pooled() if self.is_pooled else own()
         return jax.lax.cond(self.is_pooled, pooled, own)
 
 
@@ -94,7 +96,7 @@ class JointMetric(Metric):
 
     def _alone(self, index: int, change: Callable[[], Tree], unchanged: Tree) -> Tree:
         """What a block's own metric does, if it is not a member."""
-        if self.own.blocks[index].is_elementwise:
+        if self.own.blocks[index].is_elementwise and is_traced(self.is_member):
             return select(self.is_member[index], unchanged, change())
         return only_if(~self.is_member[index], change, unchanged)
 

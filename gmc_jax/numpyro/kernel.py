@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
-from gmc_jax.adaptation.timetable import stacked, timetable
+from gmc_jax.adaptation.fixed import Notes
+from gmc_jax.adaptation.timetable import SURVEY, stacked, timetable
 from gmc_jax.common.anywhere import like, when
 from gmc_jax.common.checks import check_key, check_positive
 from gmc_jax.common.doubts import warn
@@ -21,8 +22,8 @@ from gmc_jax.common.trees import repeat, take
 from gmc_jax.engine.loop import Loop, Stretch
 from gmc_jax.engine.prober import batch_size
 from gmc_jax.engine.starts import Search
-from gmc_jax.engine.state import State, after_window, evidence_rows, start_state
-from gmc_jax.engine.traced import TracedRunner, evidence_of, thinning
+from gmc_jax.engine.state import State, after_window, evidence_rows, start_notes, start_state
+from gmc_jax.engine.traced import TracedRunner, evidence_of
 from gmc_jax.kernels.target import Point, Target, check_start
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.points import read_starts
@@ -52,6 +53,7 @@ class GeodesicState(NamedTuple):
     diverging: Array
     rng_key: Array
     run: State
+    notes: Notes
     window: Point | None  # the draws of the current window of warm-up, (chain, row)
 
     @property
@@ -167,7 +169,7 @@ class GeodesicNUTS(MCMCKernel):
         size = jnp.exp(run.tuner.step.log_size)
         report = (zero, z, energy, energy, zero, 0 * energy, size, zero > 0)
         return GeodesicState._make(
-            (*(report if is_batch else take(report, 0)), rng_key, run, window)
+            (*(report if is_batch else take(report, 0)), rng_key, run, start_notes(run), window)
         )
 
     def sample(self, state: GeodesicState, model_args: Any, model_kwargs: Any) -> GeodesicState:
@@ -176,36 +178,46 @@ class GeodesicNUTS(MCMCKernel):
         keys = jax.vmap(jax.random.split)(state.rng_key if is_batch else state.rng_key[None])
         bits = jax.vmap(lambda key: jax.random.bits(key, (2,), jnp.uint32))(keys[:, 1])
         iteration, runner, window = state.i.ravel()[0], self._runner(model, len(keys)), state.window
-        stretch = Stretch(iteration, iteration + 1, 1, iteration < self._num_warmup)
+        notes, scouting = (
+            state.notes,
+            sum(w.size for w in timetable(self._num_warmup) if w.phase <= SURVEY),
+        )
+        stretch = Stretch(
+            iteration, iteration + 1, 1, iteration < self._num_warmup, True, iteration < scouting
+        )
         run, kept = runner.advance(state.run._replace(key=bits), stretch, 1, True)
         z, stats, point = take(kept, (slice(None), 0))
         if window is not None and self._num_warmup:
-            run, window = self._adapt(model, runner, run, window, point, iteration)
+            (run, notes), window = self._adapt(
+                model, runner, (run, notes), window, point, iteration
+            )
         if not self._adapts_step:
             run = self._with_step_size(run)
         names = ("energy", "n_steps", "acceptance_rate", "step_size", "diverging")
         report = (z, -stats["lp"], *(stats[name] for name in names), keys[:, 0])
         report = report if is_batch else take(report, 0)
-        return GeodesicState._make((state.i + 1, *report, like(run, state.run), window))
+        return GeodesicState._make(
+            (state.i + 1, *report, *like((run, notes), (state.run, state.notes)), window)
+        )
 
     def _adapt(
         self,
         model: Bound,
         runner: TracedRunner,
-        run: State,
+        run: tuple[State, Notes],
         draws: Point,
         new: Any,
         iteration: Array,
-    ) -> tuple[State, Point]:
+    ) -> tuple[tuple[State, Notes], Point]:
         windows = jax.tree.map(jnp.asarray, stacked(timetable(self._num_warmup)))
         window = take(windows, (windows.start <= iteration).sum() - 1)
-        row = (iteration - window.start) // thinning(window, draws.value.shape[1])
+        row = (iteration - window.start) // Stretch.of(window, draws.value.shape[1]).thin
         draws = jax.tree.map(lambda x, y: x.at[:, row].set(y, mode="drop"), draws, new)
 
-        def end_window() -> State:
+        def end_window() -> tuple[State, Notes]:
             evidence = evidence_of(draws, row + 1)
             self._check_angles(model, evidence.draws, iteration + 1 == self._num_warmup)
-            return after_window(self._recipe, run, window, evidence, runner.probe)[0]
+            return after_window(self._recipe, *run, window, evidence, runner.probe)[:2]
 
         return when(iteration + 1 == window.start + window.size, end_window, run), draws
 

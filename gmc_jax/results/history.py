@@ -8,7 +8,7 @@ from gmc_jax.diagnostics.tables import as_html, as_text
 _HEADER = ["window", "transitions", "gradients", "step size", "length", "metric", "divergences"]
 
 
-class WarmupWindow(NamedTuple):
+class _Columns(NamedTuple):
     transitions: int
     gradients: int  # of all chains, with those of any climb at the window's end
     step_size: float  # the chains' median, for one gradient
@@ -17,10 +17,18 @@ class WarmupWindow(NamedTuple):
     divergences: int
 
 
+class WarmupWindow(_Columns):
+    """A tuple of six, with `restarts` beside it: the lost chains that began again at its end."""
+
+    restarts: int = 0
+
+
 class Warmup(tuple[WarmupWindow, ...]):
     """A row for each window. It prints as a table."""
 
     def _cells(self) -> list[Sequence[str]]:
+        has_restarts = any(row.restarts for row in self)
+
         def cells(number: int, row: WarmupWindow) -> list[str]:
             values: list[Any] = [
                 number,
@@ -28,10 +36,14 @@ class Warmup(tuple[WarmupWindow, ...]):
                 f"{row.step_size:.3g}",
                 f"{row.length:.1f}",
                 *row[4:],
+                *[row.restarts] * has_restarts,
             ]
             return list(map(str, values))
 
-        return [_HEADER, *(cells(i + 1, row) for i, row in enumerate(self))]
+        return [
+            _HEADER + ["restarts"] * has_restarts,
+            *(cells(i + 1, row) for i, row in enumerate(self)),
+        ]
 
     def __repr__(self) -> str:
         return as_text(self._cells())

@@ -40,6 +40,13 @@ def from_version_1(header: dict[str, Any], entries: Entries, layout: Layout) -> 
     return header | {"doubts": [], "dtypes": {}}, entries
 
 
+def from_version_2(header: dict[str, Any], entries: Entries) -> tuple[Any, Entries]:
+    """Version 2 restarted no chain, and could not go on with a warm-up."""
+    restarts = 0 * entries["warmup/transitions"]()
+    header = header | {"is_unfinished": False, "asked_warmup": None}
+    return header, entries | {"warmup/restarts": lambda: restarts}
+
+
 def _scale_names(block: Any, form: str) -> tuple[str, ...]:
     base = unwrap(block)[0]
     if form == "unit" or not isinstance(base, Orthonormal):

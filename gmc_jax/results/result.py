@@ -80,7 +80,8 @@ class Result:
         """A row for each window of the warm-up, which prints as a table.
 
         A row has `transitions`, `gradients` (of all chains), `step_size`, `length` (the most
-        gradients in a trajectory), `metric` and `divergences`. A file of version 1 has no rows.
+        gradients in a trajectory), `metric`, `divergences` and `restarts` (of lost chains). A file
+        of version 1 has no rows.
         """
         self._require_one_run()
         history, rows = jax.tree.map(np.asarray, self._history), []
@@ -90,6 +91,7 @@ class Result:
             counts = (int(row.transitions), int(row.gradients))
             pace = (float(row.step_size), float(row.length))
             rows.append(WarmupWindow(*counts, *pace, metric, int(row.divergences)))
+            rows[-1].restarts = int(row.restarts)
         return Warmup(rows)
 
     @property
@@ -230,7 +232,11 @@ class Result:
         return f"Result({shapes})"
 
     def _repr_html_(self) -> str | None:
-        return self.summary()._repr_html_() if self.stats["lp"].ndim == 2 else None
+        return (
+            self.summary()._repr_html_()
+            if self.stats["lp"].ndim == 2 and self.stats["lp"].size
+            else None
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -253,6 +259,8 @@ class Result:
 
     def _parameters(self) -> dict[str, Parameter]:
         self._require_one_run()
+        if not self.stats["lp"].size:
+            raise ValueError("This run was saved during warm-up, and has no draws yet. Resume it.")
         settings, recipe = self._settings, self._settings.recipe
         flipped = [
             recipe.layout.factors[i] for flip in recipe.flips for i in (flip.factor, *flip.linked)

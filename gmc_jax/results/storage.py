@@ -30,10 +30,10 @@ from gmc_jax.results.descriptions import (
     describe_manifold,
     describe_tree,
 )
-from gmc_jax.results.migration import from_version_1
+from gmc_jax.results.migration import from_version_1, from_version_2
 from gmc_jax.runtime.memory import check_room
 
-FORMAT, VERSION = "gmc_jax", 2
+FORMAT, VERSION = "gmc_jax", 3
 _MAX_HEADER_BYTES = 2**24
 _RECIPE_FIELDS = (
     "kernel",
@@ -42,7 +42,15 @@ _RECIPE_FIELDS = (
     "max_tree_depth",
     "num_temperatures",
 )
-_SETTINGS_FIELDS = ("num_warmup", "thin", "group_size", "is_recorded", "is_aligned")
+_SETTINGS_FIELDS = (
+    "num_warmup",
+    "thin",
+    "group_size",
+    "is_recorded",
+    "is_aligned",
+    "is_unfinished",
+    "asked_warmup",
+)
 _REFERENCE, _ANCHOR = ("centre", "width"), ("point", "mirror")
 
 
@@ -179,6 +187,8 @@ def _unpack(
     entries: Any = {name: functools.partial(file.__getitem__, name) for name in file}
     if header["version"] == 1:
         header, entries = from_version_1(header, entries, layout)
+    if header["version"] <= 2:
+        header, entries = from_version_2(header, entries)
 
     def get(name: str) -> Any:
         array = entries[name]()

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from gmc_jax.common.trees import Tree, is_traced
-from gmc_jax.common.xla import cached_however_quick, is_tracing, known
+from gmc_jax.common.xla import cached_however_quick, home_device, is_tracing, known
 from gmc_jax.runtime import jaxprs, one_kernel, thread_pool, workers
 from gmc_jax.runtime.effort import LEAST, TINY_LOOP, Effort
 from gmc_jax.runtime.fingerprint import Fingerprint
@@ -45,11 +45,6 @@ def remembered(key: Hashable, make: Callable[[], Any]) -> Any:
         if len(shelf.programs) > _SHELF_SIZE:
             shelf.programs.popitem(last=False)
     return found
-
-
-def home_device() -> Any:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def _blank(leaf: Any) -> jax.ShapeDtypeStruct:

@@ -42,6 +42,14 @@ def may_wait(jaxpr: Any) -> bool:
     return has_stack or any(e.primitive.name == "fft" for e in jaxprs.equations(jaxpr))
 
 
+def can_spread(function: Callable[..., Any], devices: tuple[Any, ...], *examples: Any) -> bool:
+    """The CPU devices of one process share one pool, and cannot be made to take turns."""
+    is_one_pool = all(
+        d.platform == "cpu" and d.process_index == devices[0].process_index for d in devices
+    )
+    return not (len(devices) > 1 and is_one_pool and may_wait(jaxprs.trace(function, *examples)[0]))
+
+
 def alone(program: Callable[..., Any]) -> Callable[..., Any]:
     def run(*arguments: Any) -> Any:
         with _ONE_AT_A_TIME:

@@ -14,6 +14,8 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
+from gmc_jax.common import xla
+from gmc_jax.common.checks import with_plain_settings
 from gmc_jax.common.machine import num_cores
 from gmc_jax.common.trees import Tree, take
 from gmc_jax.common.xla import safe_jit
@@ -44,7 +46,7 @@ def read_devices(devices: Any) -> tuple[Any, ...] | None:
 
 def group_size(num_chains: int, entries_per_chain: int) -> int:
     """How many chains one call runs. XLA gives a small loop one core, so each core gets a group."""
-    if jax.default_backend() != "cpu":
+    if not xla.on_cpu():
         return num_chains
     cores = min(num_cores(), max(1, num_chains * entries_per_chain // _THREAD_ENTRIES))
     rounds = -(-num_chains // (cores * max(1, _CACHE_ENTRIES // entries_per_chain)))
@@ -82,7 +84,7 @@ def _submit(purpose: str, function: Callable[..., Any], *arguments: Any) -> Futu
 
     def work() -> Any:
         with jax.enable_x64(x64), jax.default_device(device):
-            return function(*arguments)
+            return with_plain_settings(function)(*arguments)
 
     return _pool(os.getpid(), purpose).submit(work)
 
@@ -117,9 +119,23 @@ def join_groups(groups: list[Tree], total: int) -> Tree:
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *groups)
 
 
+def _mesh(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), ("chain",), axis_types=(AxisType.Auto,))
+
+
+def on_devices(tree: Tree, devices: tuple[Any, ...] | None) -> Tree:
+    """Whole on each, where `spread` wants its arguments."""
+    if not devices:
+        return jax.device_put(tree, xla.home_device())
+    everywhere = NamedSharding(_mesh(devices), PartitionSpec())
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(x.shape, everywhere, x.__getitem__), tree
+    )
+
+
 def spread(function: Callable[..., Tree], devices: tuple[Any, ...]) -> Callable[..., Tree]:
     """Shard the first argument's chains over devices; every host gets the whole outcome."""
-    mesh = Mesh(np.array(devices), ("chain",), axis_types=(AxisType.Auto,))
+    mesh = _mesh(devices)
     by_chain, whole = PartitionSpec("chain"), PartitionSpec()
 
     def sharded(chains: Tree, *shared: Any) -> Tree:

@@ -1,6 +1,7 @@
 """Gathering draws on the host, with checkpoints, until a count, an ESS, a deadline or Ctrl-C."""
 
 import dataclasses
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -10,13 +11,15 @@ import jax
 import numpy as np
 
 from gmc_jax.adaptation.state import Row
+from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.doubts import Doubt, checked, warn
 from gmc_jax.common.trees import Tree, named_leaves, take
 from gmc_jax.engine.checkpoint import freeze
 from gmc_jax.engine.loop import Chain, Stretch
-from gmc_jax.engine.runner import STATS_BYTES, Runner
+from gmc_jax.engine.runner import STATS_BYTES, Runner, loop_of
 from gmc_jax.engine.settings import Settings
 from gmc_jax.engine.state import State
+from gmc_jax.engine.warming import Warmed, warm_up
 from gmc_jax.manifolds.poses import Quaternion, with_one_sign
 from gmc_jax.manifolds.power import unwrap
 from gmc_jax.results.result import Attached, Result
@@ -34,6 +37,13 @@ _WRITING_SHARE = 0.1
 _CHECK_SECONDS = 3e-8
 # The search for a symmetry may begin this many seconds after it.
 _GRACE = 0.5
+# A warm-up that takes fewer seconds than this is never worth a file.
+_LONG_WARMUP = 2.0
+_CUT_SHORT = Doubt(
+    "deadline",
+    "max_seconds cut the warm-up short, so the chains may be poorly tuned, or not yet in the bulk "
+    "of the target. Allow more time; or resume, which ends the warm-up and makes these draws anew.",
+)
 
 
 class Goal(NamedTuple):
@@ -73,6 +83,50 @@ def attach(runner: Runner) -> Attached:
     if not all(i in names for i in factors):
         return attached
     return attached._replace(judge=lambda x: probe.logdensity([x[names[i]] for i in factors]))
+
+
+def warm_up_and_collect(runner: Runner, begun: Warmed, settings: Settings, goal: Goal) -> Result:
+    """A warm-up that lasts longer than the checkpoint's interval is saved too, with no draws."""
+    due = math.inf if goal.checkpoint is None else None
+
+    def settings_after(warmed: Warmed) -> Settings:
+        return dataclasses.replace(
+            settings, num_warmup=warmed.transitions, is_unfinished=not warmed.is_whole
+        )
+
+    def keep(so_far: Callable[[], Warmed]) -> None:
+        nonlocal due
+        if due is not None and (began := time.monotonic()) >= due:
+            warmed = so_far()
+            stats = loop_of(runner.recipe, runner.code).stat_shapes(float_dtype())
+            draws, stats = jax.tree.map(
+                lambda x: np.zeros((runner.num_chains, 0, *x.shape), x.dtype),
+                (runner.code.draw_shapes, stats),
+            )
+            _write(
+                Result(draws, stats, freeze(warmed.state), warmed.history, settings_after(warmed)),
+                goal.checkpoint,
+            )
+            due = _next_save(began, goal)
+        due = due or time.monotonic() + max(goal.checkpoint_seconds, _LONG_WARMUP)
+
+    runner.clock.expect(later := goal.num_samples * settings.thin)
+    warmed = warm_up(runner, begun, settings.asked_warmup, keep)
+    runner.clock.expect(-later)
+    collector = Collector(runner, warmed.state, warmed.history, settings_after(warmed), goal, None)
+    return collector.run() if warmed.is_whole else collector.run(_CUT_SHORT)
+
+
+def _next_save(began: float, goal: Goal) -> float:
+    return began + max(goal.checkpoint_seconds, (time.monotonic() - began) / _WRITING_SHARE)
+
+
+def _write(result: Result, path: Any) -> None:
+    try:
+        if not jax.process_index():
+            result.save(path)
+    except OSError as error:
+        warn([Doubt("checkpoint", f"Could not write the checkpoint: {error}")])
 
 
 class Collector:
@@ -147,7 +201,11 @@ class Collector:
 
     def _stopped(self, kind: str, opening: str, total: int) -> Doubt:
         text = f"{opening} after {self._reached[0]} of {total} draws."
-        return Doubt(kind, f"{text} They are kept, and resume goes on from them.")
+        return Doubt(
+            kind,
+            text
+            + " They are kept, and resume goes on from them." * (not self.settings.is_unfinished),
+        )
 
     def _refusal(self, total: int) -> list[Doubt]:
         transitions = self.settings.num_warmup + total * self.settings.thin
@@ -182,9 +240,7 @@ class Collector:
             self._reached = (self._reached[0] + chunk.num_draws, chunk.chains)
             if self._reached[0] < total and (began := time.monotonic()) >= self._due:
                 self._save()
-                self._due = began + max(
-                    self.goal.checkpoint_seconds, (time.monotonic() - began) / _WRITING_SHARE
-                )
+                self._due = _next_save(began, self.goal)
             if self._is_out_of_time():
                 break
         return self._reached[0] == total
@@ -196,12 +252,8 @@ class Collector:
         return Result(draws, stats, saved, self.history, self.settings)
 
     def _save(self) -> None:
-        if self.goal.checkpoint is None or jax.process_index():
-            return
-        try:
-            self._result(lambda kept: kept).save(self.goal.checkpoint)
-        except OSError as error:
-            warn([Doubt("checkpoint", f"Could not write the checkpoint: {error}")])
+        if self.goal.checkpoint is not None:
+            _write(self._result(lambda kept: kept), self.goal.checkpoint)
 
 
 def _store(buffers: Tree, part: Any, rows: slice, first: int, count: int) -> None:

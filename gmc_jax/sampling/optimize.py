@@ -13,6 +13,7 @@ from jax import Array
 from gmc_jax.common.checks import check_count, check_key, float_dtype, with_plain_settings
 from gmc_jax.common.doubts import warn
 from gmc_jax.common.trees import Tree, select, take
+from gmc_jax.common.xla import home_device
 from gmc_jax.engine.prober import batch_size
 from gmc_jax.engine.starts import Search
 from gmc_jax.engine.traced import probe_of
@@ -135,7 +136,7 @@ def optimize(
 
     if needs_trace(layout, rng_key, data, given):
         return climb_all(data, rng_key, given)
-    inputs = jax.device_put((data, rng_key, given), programs.home_device())
+    inputs = jax.device_put((data, rng_key, given), home_device())
     is_known = layout.is_built_in and optimizer is None
     key = ("optimize", code.key, search, num_steps) if is_known else None
     optimum = programs.Program(climb_all, *inputs, key=key, effort=Effort(SMALL_ARRAYS))(*inputs)

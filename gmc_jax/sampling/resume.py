@@ -15,6 +15,7 @@ from gmc_jax.engine.checkpoint import thaw
 from gmc_jax.engine.clock import Clock
 from gmc_jax.engine.runner import Runner
 from gmc_jax.engine.state import State
+from gmc_jax.engine.warming import Warmed
 from gmc_jax.manifolds.built_in import is_built_in
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.power import map_leading, unwrap
@@ -23,7 +24,7 @@ from gmc_jax.results.result import Result, load
 from gmc_jax.runtime.density import Code, trace_density
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.runtime.workers import one_blas_thread, read_devices
-from gmc_jax.sampling.collect import Collector, check_size
+from gmc_jax.sampling.collect import Collector, check_size, warm_up_and_collect
 from gmc_jax.sampling.options import ResumeCall, keep_old_checkpoint
 from gmc_jax.sampling.probing import check_same_target, cold_points
 from gmc_jax.sampling.sample import report
@@ -47,6 +48,7 @@ def resume(
     """The draws of `result` and more, as an unbroken run would have made them.
 
     It refuses another target: the density and its gradient at the last draws must be as saved.
+    A warm-up that was cut short is ended first, and the draws from after the cut are made anew.
 
     Args:
         result: From `sample`, `resume` or `load`, and not aligned.
@@ -105,12 +107,15 @@ def go_on(call: ResumeCall) -> Result:
     state, devices = thaw(recipe, settings.forms, saved), read_devices(call.devices)
     with Clock(began, call.max_seconds, call.progress) as clock, one_blas_thread():
         runner = Runner(density, recipe, num_chains, devices, clock, settings.group_size)
-        runner.prepare(state)
+        runner.prepare(state, is_tuned=not settings.is_unfinished)
         _check_on_manifold(layout, state)
         with np.errstate(all="ignore"):
             check_same_target(runner.probe, state)
         if goal.checkpoint and not jax.process_index() and not _begins(result, goal.checkpoint):
             keep_old_checkpoint(goal.checkpoint)
+        if settings.is_unfinished:
+            begun = Warmed(state, jax.tree.map(np.asarray, result._history), False)
+            return warm_up_and_collect(runner, begun, settings, goal._replace(num_samples=total))
         return Collector(runner, state, result._history, settings, goal, result).run()
 
 

@@ -19,6 +19,8 @@ from gmc_jax.engine.clock import Clock
 from gmc_jax.engine.loop import Stretch
 from gmc_jax.engine.runner import Runner
 from gmc_jax.engine.settings import Settings
+from gmc_jax.engine.state import no_rows
+from gmc_jax.engine.warming import Warmed
 from gmc_jax.manifolds.base import size_of
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.points import read_starts
@@ -30,7 +32,7 @@ from gmc_jax.runtime.density import trace_density
 from gmc_jax.runtime.memory import check_room
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.runtime.workers import one_blas_thread, read_devices
-from gmc_jax.sampling.collect import Collector, check_size, finished
+from gmc_jax.sampling.collect import check_size, finished, warm_up_and_collect
 from gmc_jax.sampling.hints import find_hints
 from gmc_jax.sampling.options import SampleCall, keep_old_checkpoint, read_recipe
 from gmc_jax.sampling.tracing import needs_trace, traced_runner
@@ -41,11 +43,6 @@ _ONE_DRAW = Doubt(
     "unchecked",
     "Under jit or vmap, one draw of each chain cannot show whether the chains sit in different "
     "modes. Keep two or more.",
-)
-_CUT_SHORT = Doubt(
-    "deadline",
-    "max_seconds cut the warm-up short, so the chains may be poorly tuned, or not yet in the bulk "
-    "of the target. Allow more time.",
 )
 
 
@@ -133,7 +130,7 @@ def run(call: SampleCall) -> Result:
     began, rng_key, layout = time.monotonic(), check_key(call.rng_key), Layout.of(call.manifold)
     num_chains, thin = check_count("num_chains", call.num_chains), check_count("thin", call.thin)
     num_warmup, record, goal = call.num_warmup, call.record, call.goal()
-    windows = timetable(None if num_warmup is None else check_count("num_warmup", num_warmup, 0))
+    num_warmup = None if num_warmup is None else check_count("num_warmup", num_warmup, 0)
     hints, start = find_hints(layout, check_args(call.args)), call.initial_position
     if hints and start is None:
         start = hints.starts_for(num_chains)
@@ -151,7 +148,7 @@ def run(call: SampleCall) -> Result:
     )
     devices = read_devices(call.devices)
     density = trace_density(call.logdensity_fn, layout, call.args, record)
-    first, count = length_of(windows), goal.num_samples
+    first, count = length_of(timetable(num_warmup)), goal.num_samples
     check_size(density.code, num_chains, count, first + count * thin)
     working = num_chains * max(1, recipe.num_temperatures) * sum(map(size_of, layout.blocks))
     check_room(
@@ -169,6 +166,7 @@ def run(call: SampleCall) -> Result:
         forms=forms,
         spaces=tuple(None if i is None else lasting.factors[i] for i in density.code.sources()),
         num_warmup=first,
+        asked_warmup=num_warmup,
         thin=thin,
         group_size=None,
         is_recorded=record is not None,
@@ -179,7 +177,7 @@ def run(call: SampleCall) -> Result:
     if is_traced:
         call.refuse_under_trace()
         driver = traced_runner(density, recipe, num_chains, devices)
-        state, history = driver.warm_up(driver.start(rng_key, starts, given), windows)
+        state, history = driver.warm_up(driver.start(rng_key, starts, given), num_warmup)
         state, kept = driver.advance(
             state, Stretch(first, first + count * thin, thin), count, False
         )
@@ -190,9 +188,5 @@ def run(call: SampleCall) -> Result:
         state = runner.start(rng_key, starts, given)
         if goal.checkpoint is not None and not jax.process_index():
             keep_old_checkpoint(goal.checkpoint)
-        clock.expect(count * thin)
-        state, history, is_whole = runner.warm_up(state, windows)
-        clock.expect(-count * thin)
         settings = dataclasses.replace(settings, group_size=runner.group_size)
-        collector = Collector(runner, state, history, settings, goal, None)
-        return collector.run() if is_whole else collector.run(_CUT_SHORT)
+        return warm_up_and_collect(runner, Warmed(state, no_rows(state), False), settings, goal)

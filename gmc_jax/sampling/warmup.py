@@ -10,16 +10,16 @@ from jax import Array
 
 from gmc_jax.adaptation.length import shortest_share
 from gmc_jax.adaptation.state import JOINT, current_metric
-from gmc_jax.adaptation.timetable import timetable
 from gmc_jax.common.checks import check_choice, check_count, check_key, with_plain_settings
 from gmc_jax.common.doubts import warn
 from gmc_jax.common.trees import Tree, is_traced, take
 from gmc_jax.engine.clock import Clock
 from gmc_jax.engine.runner import Runner
+from gmc_jax.engine.state import no_rows
+from gmc_jax.engine.warming import Warmed, warm_up
 from gmc_jax.kernels.api import State, state_at
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.points import read_starts
-from gmc_jax.metrics.combinators import resolved
 from gmc_jax.runtime.density import trace_density
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.runtime.workers import one_blas_thread
@@ -43,7 +43,7 @@ def warmup(
     """Tune one chain, for a loop of your own. It works under `jit` and `vmap`.
 
     It returns the last state, and the parameters for `kernel`: `step_size` and `metric`, with
-    `num_integration_steps` for "hmc" and `friction` for "langevin".
+    `num_integration_steps` and `jitter` for "hmc", and `friction` for "langevin".
 
     Args:
         rng_key: A JAX key.
@@ -61,7 +61,7 @@ def warmup(
     >>> kernel = gmc.nuts(logdensity, gmc.Sphere(3), **parameters)
     """
     rng_key, layout = check_key(rng_key), Layout.of(manifold)
-    windows = timetable(check_count("num_steps", num_steps))
+    num_steps = check_count("num_steps", num_steps)
     check_choice("kernel", kernel, ("hmc", "nuts", "langevin"))
     recipe, given = read_recipe(layout, kernel, metric, target_acceptance_rate)
     density = trace_density(logdensity_fn, layout, args)
@@ -72,12 +72,13 @@ def warmup(
         recipe, gradient_work=density.code.gradient_work, leapfrog=True, traced=traced
     )
     with Clock(0, None, False) as clock, one_blas_thread():
-        driver = (
-            traced_runner(density, recipe, 1, None)
-            if traced
-            else Runner(density, recipe, 1, None, clock)
-        )
-        tuner = driver.warm_up(driver.start(rng_key, starts, given), windows)[0].tuner
+        if traced:
+            driver = traced_runner(density, recipe, 1, None)
+            tuner = driver.warm_up(driver.start(rng_key, starts, given), num_steps)[0].tuner
+        else:
+            runner = Runner(density, recipe, 1, None, clock)
+            state = runner.start(rng_key, starts, given)
+            tuner = warm_up(runner, Warmed(state, no_rows(state), False), num_steps).state.tuner
 
     (point, step, tuning), shared = jax.tree.map(jnp.asarray, take(tuner[:3], 0)), tuner.shared
     if not traced and not (shared.modes == JOINT).any():
@@ -88,12 +89,13 @@ def warmup(
     step_size = jnp.exp(step.log_size)
     parameters: dict[str, Any] = {
         "step_size": step_size,
-        "metric": resolved(fitted) if shared.table is None else fitted,
+        "metric": fitted,
     }
     typical = shared.length * (1 + shortest_share(shared.length)) / 2
     if kernel == "hmc":
-        steps = jnp.ceil(typical).astype(jnp.int32)
+        steps = jnp.ceil(shared.length).astype(jnp.int32)
         parameters["step_size"] = step_size * typical / steps
+        parameters["jitter"] = shared.length / typical - 1
         parameters["num_integration_steps"] = steps if is_traced(steps) else int(steps)
     elif kernel == "langevin":
         parameters["friction"] = 1 / (step_size * typical)

@@ -1,0 +1,212 @@
+"""The order of warm-up where no value can be looked at: under a trace, and on each tempered rung.
+
+It is one short sequence. Shapes say which metric there may be besides the simple one: that is
+started after scouting, refitted while learning, and given up at the review if it did not pay.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gmc_jax.adaptation import block_fit, choice, length, pace, rescue, step_size
+from gmc_jax.adaptation.climb import Peak, Probe, affordable_steps, climb
+from gmc_jax.adaptation.evidence import Evidence, JointEvidence, is_climbing, sigma_of, spreads
+from gmc_jax.adaptation.joint_fit import first_root
+from gmc_jax.adaptation.recipe import Recipe
+from gmc_jax.adaptation.state import JOINT, SIMPLE, Row, Tuner, root_table, row_of
+from gmc_jax.adaptation.timetable import (
+    LEARN,
+    LEARNING,
+    REVIEW,
+    SCOUT,
+    SETTLE,
+    SURVEY,
+    Window,
+    timetable,
+)
+from gmc_jax.common.anywhere import choose, each, like, namespace, when
+from gmc_jax.common.trees import take
+from gmc_jax.kernels.target import Point
+from gmc_jax.metrics.roots import PlainRoot
+
+
+class Notes(NamedTuple):
+    """What one window leaves for a later one."""
+
+    starts: Point
+    sigma: Any
+    simple_log_step: Any  # from the end of scouting
+
+
+class _Plan(NamedTuple):
+    tuner: Tuner
+    log_step: Any
+    sigma: Any
+    row: Row
+
+
+def fixed_timetable(recipe: Recipe, num_warmup: int | None) -> list[Window]:
+    """A ladder of temperatures is learned slowly."""
+    return timetable(num_warmup, LEARNING if recipe.num_temperatures else LEARNING[:3])
+
+
+def first_notes(tuner: Tuner) -> Notes:
+    return Notes(tuner.point, 1 + 0 * tuner.shared.length, tuner.step.log_size)
+
+
+def possible_modes(recipe: Recipe) -> list[tuple[int, ...]]:
+    """With a joint metric: no members, those that cannot cover their manifold, or all."""
+    motions, blocks = recipe.generators.motions, range(len(recipe.layout.blocks))
+    sets = [(), [i for i, motion in motions.items() if not motion.loses_rank], motions]
+    return [tuple(JOINT if i in members else SIMPLE for i in blocks) for members in sets]
+
+
+def end_window(
+    recipe: Recipe, tuner: Tuner, notes: Notes, window: Window, evidence: Evidence, probe: Probe
+) -> tuple[Tuner, Notes, Row]:
+    xp, phase = namespace(tuner), window.phase
+    log_step = step_size.tuned(tuner.step, window.size, phase)
+    row = row_of(tuner, window.size, log_step)
+    if recipe.learns:
+        rescaled = block_fit.rescale(tuner, log_step, window.size, evidence)[:2]
+        simple, log_step = choose(
+            phase <= LEARN,
+            (rescaled[0].tuning.simple, rescaled[1]),
+            (tuner.tuning.simple, log_step),
+        )
+        tuner = tuner._replace(tuning=tuner.tuning._replace(simple=simple))
+    sigma = xp.where(phase == SCOUT, 1, sigma_of(recipe, tuner, evidence))
+    # Flips look like a slow direction. Without them, two windows measure better than one.
+    blended = notes.sigma if recipe.flips else xp.sqrt((sigma**2 + notes.sigma**2) / 2)
+    sigma = xp.where(phase == SETTLE, blended, sigma).astype(notes.sigma.dtype)
+    notes = notes._replace(
+        sigma=sigma, simple_log_step=xp.where(phase == SURVEY, log_step, notes.simple_log_step)
+    )
+    plan = _Plan(tuner, log_step, sigma, row)
+    if recipe.metric == "dense":
+        plan = when(
+            (phase == SURVEY) | (phase == LEARN), lambda: _refit_dense(recipe, plan, evidence), plan
+        )
+    elif recipe.has_joint:
+        plan = _tend_joint(recipe, plan, notes, phase, evidence, probe)
+    if recipe.learns and not (
+        recipe.num_temperatures or (recipe.has_joint and recipe.has_full_root)
+    ):
+        picks = rescue.donors(recipe, rescue.levels(evidence), 0, evidence, np.True_)
+        plan = _restart(plan, xp.where(phase == SURVEY, picks, xp.arange(len(picks))))
+    return (
+        pace.set_pace(recipe, plan.tuner, window, plan.log_step, plan.sigma),
+        notes,
+        like(plan.row, row),
+    )
+
+
+def _restart(plan: _Plan, picks: Any) -> _Plan:
+    row = plan.row._replace(restarts=plan.row.restarts + (picks != np.arange(len(picks))).sum())
+    return _Plan(rescue.restarted(plan.tuner, picks), plan.log_step[picks], plan.sigma, row)
+
+
+def _refitted(plan: _Plan, tuner: Tuner) -> _Plan:
+    xp = namespace(plan)
+    is_whole = (tuner.shared.modes != SIMPLE).all()
+    return plan._replace(
+        tuner=tuner, sigma=xp.minimum(plan.sigma, xp.where(is_whole, pace.WELL_WHITENED, np.inf))
+    )
+
+
+def _refit_dense(recipe: Recipe, plan: _Plan, evidence: Evidence) -> _Plan:
+    return _refitted(
+        plan, block_fit.with_dense(plan.tuner, np.array(recipe.dense_candidates), evidence)
+    )
+
+
+def _tend_joint(
+    recipe: Recipe, plan: _Plan, notes: Notes, phase: Any, evidence: Evidence, probe: Probe
+) -> _Plan:
+    xp, modes, table = namespace(plan), plan.tuner.shared.modes, plan.tuner.shared.table
+    assert table is not None
+    none, safe, every = map(np.array, possible_modes(recipe))
+    is_narrow = (choice.can_join(recipe, spreads(recipe, evidence)) | (every == SIMPLE)).all()
+    wanted, is_in_use = xp.where(is_narrow, every, safe), (modes == JOINT).any()
+    cost = length.gradients_per_draw(
+        plan.sigma, pace.typical(plan.log_step), recipe.stages
+    ) * choice.work(recipe, modes)
+
+    def refit() -> _Plan:
+        roots = JointEvidence.of(recipe, plan.tuner, evidence).refit(recipe, table.roots)
+        return _refitted(
+            plan, plan.tuner.with_metric(modes, root_table(roots, plan.tuner.tuning.slot))
+        )
+
+    plan = when((phase == LEARN) & is_in_use, refit, plan)
+    is_wanted: Any = True
+    if recipe.metric == "auto":
+        is_far = is_climbing(evidence.draws.value, recipe.layout.dimension) | rescue.are_apart(
+            recipe, evidence
+        )
+        is_wanted = (is_far | choice.joint_pays(recipe, cost, plan.sigma)) & (wanted == JOINT).any()
+        simple = plan.tuner.with_metric(none, None)
+        simple_cost = length.gradients_per_draw(
+            sigma_of(recipe, simple, evidence), pace.typical(notes.simple_log_step), recipe.stages
+        )
+        falls_back = (phase == REVIEW) & is_in_use & ~choice.wins(cost, simple_cost)
+        shared = plan.tuner.shared._replace(modes=xp.where(falls_back, SIMPLE, modes))
+        sigma = simple_cost * pace.typical(notes.simple_log_step) / length.MEAN
+        log_step, sigma = choose(
+            falls_back, (notes.simple_log_step, sigma), (plan.log_step, plan.sigma)
+        )
+        plan = _Plan(plan.tuner._replace(shared=shared), log_step, sigma, plan.row)
+    return when(
+        (phase == SURVEY) & is_wanted,
+        lambda: _start_joint(recipe, plan, notes, wanted, evidence, probe),
+        plan,
+    )
+
+
+def _start_joint(
+    recipe: Recipe, plan: _Plan, notes: Notes, modes: Any, evidence: Evidence, probe: Probe
+) -> _Plan:
+    """The first chain of each slot gives it an anchor and a root, by a climb where one is made."""
+    tuner, generators, xp = plan.tuner, recipe.generators, namespace(plan)
+    chains, mask = len(tuner.point.value), generators.mask(modes == JOINT)
+    slots = recipe.num_slots(chains)
+    slot, scales = (
+        xp.arange(chains, dtype=np.int32) % slots,
+        generators.scales(tuner.tuning.simple)[:slots],
+    )
+    tops, roots, picks, row = (
+        take(tuner.point, slot),
+        first_root(scales, recipe.has_full_root),
+        None,
+        plan.row,
+    )
+    if recipe.has_full_root and not recipe.num_temperatures:
+        steps, feet = (
+            affordable_steps(recipe.newton_work, slots),
+            take(rescue.feet(tuner, notes.starts), slice(slots)),
+        )
+        peaks: Peak = each(
+            lambda own: climb(generators, mask, probe, own[0], own[1], steps), (feet, scales)
+        )
+        tops, roots, point = take(peaks.point, slot), PlainRoot(peaks.factor), tuner.point
+        forces = generators.force(
+            generators.anchors(tops.coordinates), point.coordinates, point.gradient
+        )
+        whitened = jax.vmap(lambda k, force: root_table(roots, slot).times("transpose", k, force))(
+            slot, xp.where(mask, forces, 0)
+        )
+        is_astray = rescue.is_astray(point, tops, whitened, mask.sum())
+        tuner = tuner._replace(point=choose(is_astray, tops, point))
+        # A chain that did not climb may be in a better mode than the first of its slot.
+        masses = peaks.mass[slot] + xp.maximum(point.value - tops.value, 0)
+        picks = rescue.donors(recipe, masses, mask.sum(), evidence, ~is_astray)
+        row = row._replace(
+            gradients=row.gradients + peaks.gradients.sum(),
+            restarts=(is_astray & (picks == np.arange(chains))).sum(),
+        )
+    tuner = tuner.with_metric(
+        modes, root_table(roots, slot), anchors=generators.anchors(tops.coordinates), slot=slot
+    )
+    plan = _Plan(*pace.afresh(tuner), xp.ones_like(plan.sigma), row)
+    return plan if picks is None else _restart(plan, picks)
