@@ -13,6 +13,7 @@ import numpy as np
 import gmc_jax as gmc
 from benchmarks import cases
 from benchmarks.data import MissingData
+from benchmarks.funnels import FUNNELS
 from benchmarks.hard import HARD
 from benchmarks.measure import figure, in_new_process, means_and_errors, smallest_ess, table
 from benchmarks.posteriordb import POSTERIORDB
@@ -28,8 +29,17 @@ def _of_race(name, folder):
     return Problem(logdensity, manifold, watch, args, start, *reference)
 
 
-PROBLEMS = {name: functools.partial(_of_race, name) for name in cases.CASES} | POSTERIORDB | HARD
-FUNNELS = {"diabetes", "eight_schools_centred", "accel_gp", "radon_mn", "election88"}
+PROBLEMS = (
+    {name: functools.partial(_of_race, name) for name in cases.CASES} | POSTERIORDB | HARD | FUNNELS
+)
+WITH_A_FUNNEL = {
+    *FUNNELS,
+    "diabetes",
+    "eight_schools_centred",
+    "accel_gp",
+    "radon_mn",
+    "election88",
+}
 # No rule of the warm-up is chosen on these.
 HELD_OUT = {"bingham", "ppca-digits", "eigenmodel-protein", "small-grid", "mcmurdo", "ark"}
 HELD_OUT |= {"garch11", "gp_regr", "hmm_example", "nes2000", "sblrc", "radon_all", "antipode"}
@@ -113,7 +123,7 @@ def row(name, runs):
 
 def report(outcomes):
     header = ["model", "right, no warning", "wrong, no warning", "median", "worst", "warnings"]
-    plain = [run for name, runs in outcomes.items() if name not in FUNNELS for run in runs]
+    plain = [run for name, runs in outcomes.items() if name not in WITH_A_FUNNEL for run in runs]
     return (
         f"{table(header, [row(*each) for each in outcomes.items()])}\n\n"
         f"Without a funnel, {sum(map(is_good, plain))} of {len(plain)} runs are right with no "

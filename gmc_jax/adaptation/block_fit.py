@@ -7,8 +7,7 @@ import numpy as np
 
 from gmc_jax.adaptation.evidence import Evidence
 from gmc_jax.adaptation.pooling import pool_columns, pool_scales
-from gmc_jax.adaptation.state import DENSE, SIMPLE, Tuner
-from gmc_jax.adaptation.step_size import after_rescaling
+from gmc_jax.adaptation.state import DENSE, Tuner
 from gmc_jax.common.anywhere import choose, finite_rows, like, namespace
 from gmc_jax.common.linalg import cholesky, invert, matmul
 from gmc_jax.metrics.catalogue import densify
@@ -16,23 +15,14 @@ from gmc_jax.metrics.combinators import stacked_like, unstacked
 from gmc_jax.metrics.roots import FullRoot, LowRankRoot
 
 _SUBSPACE_STEPS = 2
-# Early draws see little of the target, so a variance may be guessed far above theirs.
-_EARLY_SLACK, _LATE_SLACK = 1e4, 2.0
-# A window of this many transitions is long enough to trust.
-LONG_WINDOW = 100
 
 
-def rescale(tuner: Tuner, log_step: Any, size: Any, evidence: Evidence) -> tuple[Tuner, Any, Any]:
-    """Also gives the log step sizes to go on with, and each chain's greatest log change in use."""
-    (draws, count), xp, old = evidence, namespace(tuner, size), tuner.tuning.simple
-    slack = xp.where(size < LONG_WINDOW, _EARLY_SLACK, _LATE_SLACK).astype(count.dtype)
-    blocks = zip(old, draws.coordinates, draws.gradient, strict=True)
-    new = tuple(refit_scales(*block, count, slack) for block in blocks)
-    logs = [log_ratios(*pair) for pair in zip(new, old, strict=True)]
-    logs = xp.concatenate([x * (tuner.shared.modes[i] == SIMPLE) for i, x in enumerate(logs)], 1)
-    change = xp.abs(logs).max(1)
-    tuner = tuner._replace(tuning=tuner.tuning._replace(simple=new))
-    return tuner, after_rescaling(log_step, logs.max(1), change), change
+def rescale(tuner: Tuner, evidence: Evidence) -> Tuner:
+    blocks = zip(
+        tuner.tuning.simple, evidence.draws.coordinates, evidence.draws.gradient, strict=True
+    )
+    simple = tuple(refit_scales(*block, evidence.count) for block in blocks)
+    return tuner._replace(tuning=tuner.tuning._replace(simple=simple))
 
 
 def with_dense(tuner: Tuner, is_dense: Any, evidence: Evidence) -> Tuner:
@@ -49,21 +39,14 @@ def with_dense(tuner: Tuner, is_dense: Any, evidence: Evidence) -> Tuner:
     return tuner.with_metric(modes, tuner.shared.table, dense=tuple(blocks))
 
 
-def refit_scales(metric: Any, points: Any, forces: Any, count: Any, slack: Any) -> Any:
+def refit_scales(metric: Any, points: Any, forces: Any, count: Any) -> Any:
     """A scale that is not finite and positive keeps its old value."""
     xp = namespace(points)
 
     def kept(new: Any, old: Any) -> Any:
         return pool_scales(xp.where(xp.isfinite(new) & (new > 0), new, old), count)
 
-    return like(jax.tree.map(kept, metric.refit(points, forces, slack), metric), metric)
-
-
-def log_ratios(new: Any, old: Any) -> Any:
-    """Of all scales, as (chain, scale)."""
-    pairs = zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)
-    xp = namespace(new, old)
-    return xp.log(xp.concatenate([(a / b).reshape(len(a), -1) for a, b in pairs], axis=1))
+    return like(jax.tree.map(kept, metric.refit(points, forces), metric), metric)
 
 
 def refit_dense(metric: Any, simple: Any, points: Any, forces: Any, count: Any) -> Any:

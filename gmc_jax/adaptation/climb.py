@@ -27,19 +27,15 @@ Probe = Callable[[Coordinates], Point]
 _DIFFERENCE = 0.1
 # One Hessian may stretch a column a hundredfold. Beside a wall it shrinks it tenfold.
 _LEAST_CURVATURE, _CURVATURE_AT_A_WALL = 1e-4, 100.0
-# A step tries each pair of damping and length, and then plain gradient steps.
-_DAMPINGS = np.array([0.0] * 12 + [1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e-4, 1e-2])
-_LENGTHS = np.array(
-    [4, 2, 1, *0.5 ** np.arange(1, 6), *0.25 ** np.arange(3, 7), *[1] * 7, 0.3, 0.3]
-)
-_GRADIENT_STEPS = 8.0 ** np.arange(-5, 6)
+# A step tries each pair of damping and length.
+_DAMPINGS = np.array([0, 0, 0, 0, 0, 0, 1e-4, 1e-2, 1])
+_LENGTHS = np.array([4, 2, 1, 0.5, 0.1, 0.01, 1, 1, 1])
 # The climb ends when a step gains less than this, and the root changes by less than this factor.
 _SMALL_GAIN, _SMALL_CHANGE = 0.1, 2.0
 # It also ends after this many steps in a row that find no better place.
 _PATIENCE = 4
 # A later iterate is the more accurate, so it is kept unless its log mass is lower by this.
 _MASS_MARGIN = 2.0
-_LEAST_ANGLE = 1000
 # The most Newton steps of one climb, and the work that all climbs may take: some 20 s of a core.
 _MOST_STEPS, _FEWEST_STEPS, _CLIMBING_WORK = 100, 4, 6e10
 
@@ -102,12 +98,7 @@ def climb(
     """The iterate with the most mass, log π + log det L: the highest may be the tip of a funnel."""
     xp, dtype, size = namespace(start, scales, mask), scales.dtype, len(scales)
     scales = xp.where(mask, scales, 1)
-    is_unbounded = generators.flat_precision(0 * scales) == 0
-    # Differences along a scale of only a few roundings of an angle would be noise.
-    scales = xp.where(is_unbounded, scales, xp.maximum(scales, _LEAST_ANGLE * np.finfo(dtype).eps))
-    dampings, lengths, plain = (
-        x.astype(dtype)[:, None] for x in (_DAMPINGS, _LENGTHS, _GRADIENT_STEPS)
-    )
+    dampings, lengths = (x.astype(dtype)[:, None] for x in (_DAMPINGS, _LENGTHS))
 
     def step(now: _Climb) -> _Climb:
         here = copies(now.point, 1)
@@ -147,7 +138,7 @@ def climb(
 
         force = xp.where(mask[None], generators.force(anchors, here.coordinates, here.gradient), 0)
         newton = matmul(lengths * matmul(force, axes) / (values[None] + dampings), axes.T)
-        tried = visit(xp.concatenate([newton, plain * scales[None] ** 2 * force]))[0]
+        tried = visit(newton)[0]
         gains = xp.where(finite_rows(tried), tried.value - now.point.value, -np.inf)
         point = choose(gains.max() > 0, take(tried, gains.argmax()), now.point)
 

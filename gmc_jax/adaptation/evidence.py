@@ -9,6 +9,7 @@ from gmc_jax.adaptation.length import typical_sigma
 from gmc_jax.adaptation.recipe import MOST_CLIMBERS, Recipe
 from gmc_jax.adaptation.state import DENSE, JOINT, SIMPLE, Tuner, Tuning
 from gmc_jax.common.anywhere import copies, each, namespace
+from gmc_jax.common.linalg import invert, matmul
 from gmc_jax.common.trees import is_traced, take
 from gmc_jax.kernels.target import Point
 from gmc_jax.metrics.joint import RootTable
@@ -48,7 +49,10 @@ def sigma_of(recipe: Recipe, tuner: Tuner, evidence: Evidence) -> Any:
         add(modes[i] == SIMPLE, tuning.simple[i].whiten, points)
         if tuning.dense[i] is not None:
             add(modes[i] == DENSE, tuning.dense[i].whiten, points)
-    if table is not None:
+    if (mapping := tuner.shared.mapping) is not None:
+        z = mapping.inverse(mapping.pick(seen.draws.coordinates))
+        parts.append(matmul(z, invert(mapping.root).T))
+    elif table is not None:
         add((modes == JOINT).any(), lambda: JointEvidence.of(recipe, tuner, seen).whitened(table))
     return typical_sigma(xp.concatenate(parts, -1), seen.count)
 

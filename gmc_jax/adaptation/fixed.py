@@ -69,17 +69,12 @@ def end_window(
     log_step = step_size.tuned(tuner.step, window.size, phase)
     row = row_of(tuner, window.size, log_step)
     if recipe.learns:
-        rescaled = block_fit.rescale(tuner, log_step, window.size, evidence)[:2]
-        simple, log_step = choose(
-            phase <= LEARN,
-            (rescaled[0].tuning.simple, rescaled[1]),
-            (tuner.tuning.simple, log_step),
-        )
+        simple = block_fit.rescale(tuner, evidence).tuning.simple
+        simple = choose(phase <= LEARN, simple, tuner.tuning.simple)
         tuner = tuner._replace(tuning=tuner.tuning._replace(simple=simple))
     sigma = xp.where(phase == SCOUT, 1, sigma_of(recipe, tuner, evidence))
-    # Flips look like a slow direction. Without them, two windows measure better than one.
-    blended = notes.sigma if recipe.flips else xp.sqrt((sigma**2 + notes.sigma**2) / 2)
-    sigma = xp.where(phase == SETTLE, blended, sigma).astype(notes.sigma.dtype)
+    if recipe.flips:  # they look like a slow direction
+        sigma = xp.where(phase == SETTLE, notes.sigma, sigma)
     notes = notes._replace(
         sigma=sigma, simple_log_step=xp.where(phase == SURVEY, log_step, notes.simple_log_step)
     )
@@ -107,17 +102,9 @@ def _restart(plan: _Plan, picks: Any) -> _Plan:
     return _Plan(rescue.restarted(plan.tuner, picks), plan.log_step[picks], plan.sigma, row)
 
 
-def _refitted(plan: _Plan, tuner: Tuner) -> _Plan:
-    xp = namespace(plan)
-    is_whole = (tuner.shared.modes != SIMPLE).all()
-    return plan._replace(
-        tuner=tuner, sigma=xp.minimum(plan.sigma, xp.where(is_whole, pace.WELL_WHITENED, np.inf))
-    )
-
-
 def _refit_dense(recipe: Recipe, plan: _Plan, evidence: Evidence) -> _Plan:
-    return _refitted(
-        plan, block_fit.with_dense(plan.tuner, np.array(recipe.dense_candidates), evidence)
+    return plan._replace(
+        tuner=block_fit.with_dense(plan.tuner, np.array(recipe.dense_candidates), evidence)
     )
 
 
@@ -135,8 +122,8 @@ def _tend_joint(
 
     def refit() -> _Plan:
         roots = JointEvidence.of(recipe, plan.tuner, evidence).refit(recipe, table.roots)
-        return _refitted(
-            plan, plan.tuner.with_metric(modes, root_table(roots, plan.tuner.tuning.slot))
+        return plan._replace(
+            tuner=plan.tuner.with_metric(modes, root_table(roots, plan.tuner.tuning.slot))
         )
 
     plan = when((phase == LEARN) & is_in_use, refit, plan)
@@ -150,7 +137,7 @@ def _tend_joint(
         simple_cost = length.gradients_per_draw(
             sigma_of(recipe, simple, evidence), pace.typical(notes.simple_log_step), recipe.stages
         )
-        falls_back = (phase == REVIEW) & is_in_use & ~choice.wins(cost, simple_cost)
+        falls_back = (phase == REVIEW) & is_in_use & (cost > simple_cost)
         shared = plan.tuner.shared._replace(modes=xp.where(falls_back, SIMPLE, modes))
         sigma = simple_cost * pace.typical(notes.simple_log_step) / length.MEAN
         log_step, sigma = choose(

@@ -1,9 +1,9 @@
 """The order of warm-up on the host, where each choice can be measured."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from gmc_jax.adaptation import block_fit, choice, length, pace, rescue, step_size
@@ -16,6 +16,8 @@ from gmc_jax.adaptation.evidence import (
     sigma_of,
     spreads,
 )
+from gmc_jax.adaptation.hubs import Hubs, find_hubs
+from gmc_jax.adaptation.map_fit import fit_mapping
 from gmc_jax.adaptation.peaks import Peaks, find_peaks, with_joint
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import DENSE, JOINT, SIMPLE, Row, Tuner, root_table, row_of
@@ -29,13 +31,16 @@ from gmc_jax.adaptation.timetable import (
     Schedule,
     Window,
 )
-from gmc_jax.common.anywhere import choose, median
+from gmc_jax.common.anywhere import choose
 from gmc_jax.common.trees import take
+from gmc_jax.kernels.target import Point
 
-# Scales and the cost of a draw have settled when they change by less than these factors.
-_STEADY_SCALES, _STEADY_COST = math.log(2), 1.25
-# Settling goes on, with these windows, after a divergence or if the length grew by this factor.
-_MORE_SETTLING, _GROWN = (100, 100), 1.5
+# Refining ends when a window of this many transitions lowers the cost by less than this factor.
+_LONG_WINDOW, _GAIN = 100, 1.25
+# Settling goes on with these windows while trajectories diverge.
+_MORE_SETTLING = (100, 100, 200)
+# Funnels are sought in so many of the latest draws.
+_FUNNEL_DRAWS = 1200
 
 
 class Measured(NamedTuple):
@@ -48,7 +53,7 @@ class Measured(NamedTuple):
     sigma: Any
     gradients: Any
     cost: Any
-    is_restless: bool  # the chains or their scales were still on the way
+    is_restless: bool  # the chains were still on the way
     is_refined: bool = False
 
 
@@ -65,6 +70,9 @@ class HostWarmup:
         self._starts = tuner.point
         self._peaks: Peaks | None = None
         self._can_join = np.True_  # for each block, until it is seen to cover its manifold
+        self._recent: list[Point] = []  # the draws since scouting, in which to look for funnels
+        self._untried = [self.change_of_variables, self.joint_metric, self.dense_metric]
+        self.hubs: Hubs | None = None
         self.history: list[Row] = []
         self.latest = tuner  # fit to go on with, should warm-up be cut short
 
@@ -72,9 +80,21 @@ class HostWarmup:
         best = self.scout()
         if best is not None and self.recipe.learns:
             self.latest = self._paced(self.learn(self.rescue(best)))
-        for window in self.schedule.remaining(LEARN):
+        while (
+            window := self.schedule.has(LEARN)
+            and not self.schedule.is_elastic
+            and self.schedule.more(LEARN, LEARNING[-1])
+        ):
             self.latest = self._paced(self._measure(self.latest, window))
-        return self.settle()
+        best = self.settle()
+        # Chains that began in a funnel's mouth may only now have shown it.
+        if best is not None and self.schedule.is_elastic and self._has_untried_funnel(best):
+            self.schedule.settle_again()
+            self.latest = self._paced(
+                self.learn(best._replace(window=best.window._replace(phase=LEARN)))
+            )
+            self.settle()
+        return self.latest
 
     def scout(self) -> Measured | None:
         best = None
@@ -94,32 +114,35 @@ class HostWarmup:
         return self._restart(best, rescue.levels(best.evidence), 0, np.True_)
 
     def learn(self, best: Measured) -> Measured:
-        untried = [self.joint_metric, self.dense_metric]
-        # A slow direction may show only once the scales have been refined.
-        for _ in range(2):
-            for propose in list(untried):
+        """Each kind of metric has one trial, as soon as it looks worth one."""
+        while True:
+            for propose in self._untried:
                 best, candidate = propose(best)
                 if candidate is not None:
                     members, best = self._can_join, self.take_up(candidate, best)
-                    if (members == self._can_join).all():
-                        untried.remove(propose)
-            best = self.refine(best)
-        if not self.schedule.is_elastic:
-            best = self.refine(best._replace(is_refined=False), is_thorough=True)
-        return best
+                    if (members == self._can_join).all() or propose != self.joint_metric:
+                        self._untried.remove(propose)
+                    break
+            else:
+                is_due = not best.is_refined or (
+                    not self.schedule.is_elastic and self.schedule.has(LEARN)
+                )
+                if not is_due:
+                    return best
+                best = self.refine(best._replace(is_refined=False), is_thorough=best.is_refined)
+
+    def change_of_variables(self, best: Measured) -> tuple[Measured, Tuner | None]:
+        return best, self._mapped(best.tuner) if self._has_untried_funnel(best) else None
 
     def joint_metric(self, best: Measured) -> tuple[Measured, Tuner | None]:
         recipe, modes = self.recipe, best.tuner.shared.modes
-        if not recipe.has_joint or (modes == JOINT).any():
+        if not recipe.has_joint or (modes >= JOINT).any():
             return best, None
         members = self._can_join
         if recipe.metric == "auto":
             sigmas = block_sigmas(best.tuner.tuning, best.evidence)
-            is_far = is_climbing(best.evidence.draws.value, recipe.layout.dimension)
-            pays = choice.joint_pays(recipe, np.inf if is_far else best.cost, sigmas)
-            if not (
-                (members & choice.holds_back(sigmas) & pays).any() and self.schedule.has(LEARN)
-            ):
+            pays = choice.joint_pays(recipe, np.inf if best.is_restless else best.cost, sigmas)
+            if not ((members & pays).any() and self.schedule.has(LEARN)):
                 return best, None
         if self._peaks is None or (self._peaks.members != members).any():
             best = self._climb(best)
@@ -132,9 +155,7 @@ class HostWarmup:
         if recipe.metric != "dense" and wanted.any():
             sigmas = block_sigmas(best.tuner.tuning, best.evidence)
             wanted &= choice.is_worth_a_trial(sigmas, np.array(recipe.dense_surcharges))
-            wanted &= choice.holds_back(np.append(sigmas * wanted, best.sigma))[
-                :-1
-            ] & self.schedule.has(LEARN)
+            wanted &= self.schedule.has(LEARN)
         return best, block_fit.with_dense(
             best.tuner, wanted, best.evidence
         ) if wanted.any() else None
@@ -146,48 +167,43 @@ class HostWarmup:
         if (window := self.schedule.more(LEARN, LEARNING[0])) is None:
             return expected._replace(is_refined=True)
         new = self.refine(self._measure(self._paced(expected), window))
-        return self._cheaper(new, best) if self.recipe.metric == "auto" else new
+        is_chosen = self.recipe.metric != "auto" and candidate.shared.mapping is None
+        return new if is_chosen else self._cheaper(new, best)
 
     def refine(self, best: Measured, *, is_thorough: bool = False) -> Measured:
         """Refit in ever longer windows, while that lowers the cost of a draw."""
         for size in LEARNING[best.window.phase == LEARN :]:
             self.latest = self._paced(best)
             is_cheap = best.gradients <= choice.FEW_GRADIENTS and not best.is_restless
+            # A map that was fitted in the mouth must have seen the neck.
+            is_cheap &= best.tuner.shared.mapping is None or best.window.size >= _LONG_WINDOW
             if (
                 best.is_refined
                 or self._has_outgrown(best)
+                or self._has_untried_funnel(best)
                 or (is_cheap and not is_thorough)
                 or not (window := self.schedule.more(LEARN, size))
             ):
                 break
             new = self._cheaper(self._measure(self._refitted(best), window), best)
-            is_steady = new.cost * _STEADY_COST > best.cost and not new.is_restless
-            best = new._replace(
-                is_refined=is_steady and size >= block_fit.LONG_WINDOW and not is_thorough
-            )
+            is_steady = new.cost * _GAIN > best.cost and not new.is_restless
+            best = new._replace(is_refined=is_steady and size >= _LONG_WINDOW and not is_thorough)
         return best._replace(is_refined=True)
 
-    def settle(self) -> Tuner:
-        sigma, is_unsure = None, False
-
-        def run(window: Window) -> None:
-            nonlocal sigma, is_unsure
+    def settle(self) -> Measured | None:
+        last, more = None, iter(_MORE_SETTLING)
+        while window := next(self.schedule.remaining(REVIEW, SETTLE), None) or self._if_unsafe(
+            last, next(more, 0)
+        ):
             new = self._measure(self.latest, window)
-            if sigma is not None:
-                # Flips look like a slow direction. Without them, two windows measure better.
-                new = new._replace(
-                    sigma=sigma if self.recipe.flips else math.hypot(sigma, new.sigma) / 2**0.5
-                )
-            sigma, self.latest = new.sigma, self._stretched(self._paced(new), new)
-            has_grown = self.latest.shared.length > _GROWN * new.tuner.shared.length
-            is_unsure = has_grown or step_size.diverges(new.tuner.step, window.size)
+            # Flips look like a slow direction.
+            last = new._replace(sigma=last.sigma) if last and self.recipe.flips else new
+            self.latest = self._stretched(self._paced(last), last)
+        return last
 
-        for window in self.schedule.remaining(REVIEW, SETTLE):
-            run(window)
-        for size in _MORE_SETTLING:
-            if is_unsure and (more := self.schedule.more(SETTLE, size)):
-                run(more)
-        return self.latest
+    def _if_unsafe(self, last: Measured | None, size: int) -> Window | None:
+        has_diverged = last and step_size.diverges(last.tuner.step, last.window.size)
+        return self.schedule.more(SETTLE, size) if has_diverged and size else None
 
     def _stretched(self, paced: Tuner, old: Measured) -> Tuner:
         recipe = self.recipe
@@ -210,10 +226,18 @@ class HostWarmup:
         self.schedule.done += window.size
         is_restless = is_climbing(evidence.draws.value, recipe.layout.dimension)
         if recipe.learns and window.phase <= LEARN:
-            tuner, log_step, change = block_fit.rescale(tuner, log_step, window.size, evidence)
-            is_restless |= median(change) > _STEADY_SCALES
+            tuner = block_fit.rescale(tuner, evidence)
         if recipe.learns and window.phase != SCOUT:
             self._can_join = self._can_join & choice.can_join(recipe, spreads(recipe, evidence))
+        if window.phase > SURVEY and recipe.layout.flat and recipe.has_full_root:
+            self._recent = [*self._recent, evidence.of_witnesses().draws]
+            draws = jax.tree.map(
+                lambda *x: np.concatenate(x)[-_FUNNEL_DRAWS // x[0].shape[1] :], *self._recent
+            )
+            self._recent, self.hubs = (
+                [draws],
+                find_hubs(recipe, draws) or (self.hubs if tuner.shared.mapping else None),
+            )
         return self._priced(Measured(tuner, window, evidence, log_step, 1, 0, 0, is_restless))
 
     def _priced(self, seen: Measured) -> Measured:
@@ -226,6 +250,20 @@ class HostWarmup:
         cost = gradients * choice.work(self.recipe, seen.tuner.shared.modes)
         cost = np.inf if self._has_outgrown(seen) else cost
         return seen._replace(sigma=sigma, gradients=gradients, cost=cost)
+
+    def _has_untried_funnel(self, best: Measured) -> bool:
+        is_open = self.change_of_variables in self._untried and best.tuner.shared.mapping is None
+        is_hard = best.gradients > choice.FEW_GRADIENTS or best.tuner.step.instabilities.any()
+        return bool(
+            is_open and self.recipe.may_map and self.hubs and is_hard and self.schedule.has(LEARN)
+        )
+
+    def _mapped(self, tuner: Tuner) -> Tuner:
+        if self.hubs is None:
+            return tuner
+        mapping, gradients = fit_mapping(self.hubs, self._probe)
+        self._add_to_last_row(gradients=gradients)
+        return tuner.with_mapping(mapping)
 
     def _has_outgrown(self, seen: Measured) -> bool:
         """The joint metric loses directions far from its anchor, which σ does not show."""
@@ -240,7 +278,7 @@ class HostWarmup:
         old = self._priced(
             old._replace(tuner=tuner, evidence=new.evidence, is_restless=new.is_restless)
         )
-        return new if choice.wins(new.cost, old.cost) else old
+        return old if new.cost > old.cost else new
 
     def _paced(self, seen: Measured) -> Tuner:
         return pace.set_pace(self.recipe, seen.tuner, seen.window, seen.log_step, seen.sigma)
@@ -248,14 +286,15 @@ class HostWarmup:
     def _refitted(self, best: Measured) -> Tuner:
         tuner, modes = best.tuner, best.tuner.shared.modes
         tuner = block_fit.with_dense(tuner, modes == DENSE, best.evidence)
+        if tuner.shared.mapping is not None:
+            tuner = self._mapped(tuner)
         if (modes == JOINT).any():
             assert tuner.shared.table is not None
             roots = JointEvidence.of(self.recipe, tuner, best.evidence).refit(
                 self.recipe, tuner.shared.table.roots
             )
             tuner = tuner.with_metric(modes, root_table(roots, tuner.tuning.slot))
-        sigma = best.sigma if (modes == SIMPLE).any() else min(best.sigma, pace.WELL_WHITENED)
-        return self._paced(best._replace(tuner=tuner, sigma=sigma))
+        return self._paced(best._replace(tuner=tuner))
 
     def _climb(self, best: Measured) -> Measured:
         members = self._can_join

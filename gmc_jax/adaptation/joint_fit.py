@@ -10,14 +10,12 @@ import jax
 import numpy as np
 
 from gmc_jax.adaptation.recipe import JOINT_RANK
-from gmc_jax.common.anywhere import choose, median, namespace
+from gmc_jax.common.anywhere import choose, namespace
 from gmc_jax.common.linalg import cholesky, eigh, invert, matmul, matrix_function
 from gmc_jax.metrics.roots import LowRankRoot, PlainRoot, diagonal_matrix, diagonal_root
 
 # The current root counts for this many draws for each dimension, and a few more.
 _PRIOR_PER_DIMENSION, _PRIOR = 0.1, 3.0
-# A draw whose squared length is this far above the median is on an excursion into a funnel.
-_EXCURSION, _EXCURSION_SLACK = 3.0, 20.0
 _SUBSPACE_STEPS = 3
 # A low-rank root corrects only the variances that are off by more than this factor.
 _WORTH_CORRECTING = 2.0
@@ -36,24 +34,14 @@ def geometric_mean(spread: Any, force_spread: Any) -> Any:
     return matmul(matmul(inverse.mT, middle), inverse)
 
 
-def is_ordinary(whitened: Any, weights: Any) -> Any:
-    """Which draws are no excursions. Only those of positive weight are compared."""
-    xp, lengths = namespace(whitened, weights), (whitened**2).sum(-1)
-    # The others go half to each end, which leaves the median where it was.
-    is_low = xp.cumsum(weights <= 0) % 2 == 0
-    middle = median(xp.where(weights > 0, lengths, xp.where(is_low, 0, np.inf)))
-    return lengths < _EXCURSION * middle + _EXCURSION_SLACK
-
-
 def refit_root(root: Any, offsets: Any, forces: Any, weights: Any, flat: Any) -> Any:
     """`weights` count the draws, and `flat` is added to the precision of each entry."""
     xp = namespace(offsets, weights)
     z, y = root.solve(offsets), root.transpose(forces)
-    is_kept = (weights > 0) & is_ordinary(z, weights) & is_ordinary(y, weights)
-    count = xp.where(is_kept, weights, 0).sum()
+    count = weights.sum()
 
     def weighted(rows: Any) -> Any:
-        return xp.where(is_kept[:, None], rows * xp.sqrt(weights / count)[:, None], 0)
+        return rows * xp.sqrt(weights / count)[:, None]
 
     if isinstance(root, LowRankRoot):
         fitted: Any = _low_rank(root, weighted(offsets), weighted(forces), count, flat)

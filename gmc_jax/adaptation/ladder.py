@@ -83,6 +83,7 @@ def end_tempered_window(
         tuned.shared.modes[0],
         tuned.shared.table,
         choose(window.phase <= REVIEW, ladder, shared.ladder),
+        shared.mapping,
     )
     row = take(rows, 0)._replace(gradients=rows.gradients.sum())
     point, step, tuning = _swapped(tuned[:3])

@@ -34,8 +34,6 @@ _MOST_STRETCH = 1.5
 _MANY_DIMENSIONS = 100
 # With its rejections, a chain takes this many draws to lose a factor e of that likeness.
 _DRAWS_TO_FORGET = 2
-# A heavy tail takes longer to cross than its variance says, so that is raised by up to this factor.
-TAIL_FACTOR = 2
 
 
 def typical_sigma(whitened: Any, count: Any) -> Any:
@@ -43,7 +41,8 @@ def typical_sigma(whitened: Any, count: Any) -> Any:
     whitened = whitened.reshape(*whitened.shape[:2], -1)
     xp, (rows, _, size) = namespace(whitened), whitened.shape
     whitened = xp.where(xp.isfinite(whitened), whitened, 0).swapaxes(0, 1)
-    variance = _widest_entry(whitened, count)
+    # The largest of many noisy variances is too large by about this factor.
+    variance = whitened.var(1).max(1) / (1 + (2 * math.log(size) / count) ** 0.5) ** 2
     gap = max(0, math.ceil(_DRAWS_TO_FORGET * math.log(size / _MANY_DIMENSIONS)))
     half = (rows - gap) // 2
     if size > 1 and half > 1:
@@ -64,18 +63,6 @@ def _variance_along(finder: Any, judge: Any) -> Any:
     direction /= xp.abs(direction).max(1, keepdims=True) + xp.finfo(direction.dtype).tiny
     along = matmul(judge, direction[..., None])[..., 0]
     return (along**2).mean(1) / xp.maximum((direction**2).sum(1), 1)
-
-
-def _widest_entry(whitened: Any, count: Any) -> Any:
-    xp, size = namespace(whitened, count), whitened.shape[-1]
-    squares = (whitened - whitened.mean(1, keepdims=True)) ** 2
-    variances = squares.mean(1)
-    if TAIL_FACTOR > 1:
-        by_chance = 3 + (48 * math.log(2 * size) / count) ** 0.5
-        kurtosis = xp.nan_to_num((squares**2).mean(1) / variances**2)
-        variances = variances * xp.clip(kurtosis / by_chance, 1, TAIL_FACTOR**0.25) ** 4
-    # The largest of many noisy variances is too large by about this factor.
-    return variances.max(1) / (1 + (2 * math.log(size) / count) ** 0.5) ** 2
 
 
 def gradients_per_draw(sigma: Any, step_size: Any, stages: int) -> Any:

@@ -12,8 +12,6 @@ from gmc_jax.common.anywhere import median, namespace
 
 # A trajectory of leapfrog has at least this many steps on average.
 _FEWEST_STEPS = 1.5
-# The σ to expect of a matrix that has just been refitted.
-WELL_WHITENED = 1.5
 
 
 def typical(log_steps: Any) -> Any:

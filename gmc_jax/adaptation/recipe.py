@@ -47,6 +47,7 @@ class Recipe:
     gradient_work: float = 0.0
     leapfrog: bool = False
     traced: bool = False
+    reparameterize: bool = True
     choice: Choice | None = None  # for a program that holds no other metric
 
     @property
@@ -82,6 +83,12 @@ class Recipe:
     @property
     def has_full_root(self) -> bool:
         return self.generators.size <= FULL_JOINT_LIMIT
+
+    @property
+    def may_map(self) -> bool:
+        """Whether warm-up may learn a change of variables."""
+        is_plain = not (self.is_fixed or self.flips) and self.has_full_root
+        return self.reparameterize and self.has_joint and is_plain
 
     @property
     def root_entries(self) -> int:

@@ -13,10 +13,11 @@ from gmc_jax.kernels.target import Point
 from gmc_jax.kernels.tempering import Ladder
 from gmc_jax.metrics.combinators import ProductMetric, SwitchMetric, resolved
 from gmc_jax.metrics.joint import JointMetric, RootTable
+from gmc_jax.metrics.mapped import MappedMetric, Mapping
 from gmc_jax.metrics.roots import LowRankRoot, PlainRoot
 
 # A block's mode: which of its metrics is in use.
-SIMPLE, DENSE, JOINT = range(3)
+SIMPLE, DENSE, JOINT, MAPPED = range(4)
 
 
 class Tuning(NamedTuple):
@@ -33,6 +34,7 @@ class Shared(NamedTuple):
     modes: Any
     table: RootTable | None
     ladder: Ladder | None
+    mapping: Mapping | None = None
 
 
 class Tuner(NamedTuple):
@@ -46,6 +48,12 @@ class Tuner(NamedTuple):
     def with_metric(self, modes: Any, table: Any, **tuning: Any) -> "Tuner":
         shared = self.shared._replace(modes=modes.astype(np.int32), table=table)
         return self._replace(tuning=self.tuning._replace(**tuning), shared=shared)
+
+    def with_mapping(self, mapping: Mapping) -> "Tuner":
+        """It takes the joint metric's place."""
+        modes = np.where(self.shared.modes >= JOINT, SIMPLE, self.shared.modes)
+        modes[list(mapping.members)] = MAPPED
+        return self._replace(shared=self.shared._replace(modes=modes, mapping=mapping))
 
 
 class Row(NamedTuple):
@@ -80,7 +88,7 @@ def blank_roots(recipe: Recipe, lead: tuple[int, ...], zeros: Any) -> Any:
     return LowRankRoot(*(zeros(lead + shape) for shape in shapes))
 
 
-def current_metric(recipe: Recipe, tuning: Tuning, shared: Shared) -> ProductMetric | JointMetric:
+def current_metric(recipe: Recipe, tuning: Tuning, shared: Shared) -> Any:
     """Of one chain. What the recipe knows of the choice leaves the other metrics out."""
     modes, table = shared.modes, shared.table
     if recipe.choice is not None:
@@ -94,6 +102,8 @@ def current_metric(recipe: Recipe, tuning: Tuning, shared: Shared) -> ProductMet
             for i, (simple, dense) in enumerate(zip(tuning.simple, tuning.dense, strict=True))
         )
     )
+    if shared.mapping is not None:
+        return MappedMetric(resolved(own), shared.mapping)
     if tuning.anchors is None or table is None:
         return resolved(own)
     return JointMetric(

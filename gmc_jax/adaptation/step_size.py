@@ -24,8 +24,6 @@ _GAIN, _DECAY = 2.5, 0.75
 _EXIT_PENALTY = 1.5
 # A chain's log step size is known to about this, over the root of the window's size.
 _NOISE = 3.0
-# After a scale has changed by more than this, the old step size means little.
-UPHEAVAL = math.log(3)
 # More divergences than this warn of a cliff that the acceptance rate does not show.
 _TOLERATED_DIVERGENCES, _CAUTION = 1e-3, math.log(0.8)
 # A short window may miss them, but not their forerunners: energy errors that no stable step makes.
@@ -102,13 +100,6 @@ def consensus(log_sizes: Any, count: Any, is_final: Any) -> Any:
     xp = namespace(log_sizes, is_final)
     shared = towards(log_sizes, median(log_sizes), _NOISE / count**0.5)
     return xp.where(is_final, xp.minimum(shared, log_sizes), shared)
-
-
-def after_rescaling(log_sizes: Any, log_growth: Any, log_change: Any) -> Any:
-    """After a great change of scales, start from a step that is surely safe."""
-    xp = namespace(log_sizes, log_growth)
-    safe = xp.maximum(log_sizes - log_growth, math.log(INITIAL_STEP_SIZE))
-    return xp.where(log_change > UPHEAVAL, safe, log_sizes)
 
 
 def diverges(step: StepSize, count: Any) -> Any:

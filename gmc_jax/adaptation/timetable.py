@@ -57,7 +57,7 @@ class Schedule:
         self.done, self.is_elastic = done, num_warmup is None
         self._left = [w for w in timetable(num_warmup, ()) if w.start + w.size > done]
         if self.is_elastic and done > sum(_SCOUTING):
-            self._left = timetable(None, ())[-len(_ENDING) :]
+            self.settle_again()
 
     @property
     def planned(self) -> int:
@@ -73,7 +73,14 @@ class Schedule:
     def more(self, phase: int, size: int) -> Window | None:
         if self.is_elastic:
             return Window(self.done, size, phase, phase == SETTLE)
-        return next(self.remaining(phase), None)
+        room = sum(window.size for window in self.remaining(phase))
+        size = room if room < size + LEARNING[0] else size
+        if room > size:
+            self._left.insert(0, Window(self.done, room - size, phase, False))
+        return Window(self.done, size, phase, False) if size else None
+
+    def settle_again(self) -> None:
+        self._left = timetable(None, ())[-len(_ENDING) :]
 
 
 def _fitted(sizes: tuple[int, ...], total: int, shortest: int = _SHORTEST) -> tuple[int, ...]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmc_jax.adaptation.hubs import Funnel
 from gmc_jax.common.doubts import Doubt, checked
 from gmc_jax.diagnostics.agreement import judged_parameters, mixing_doubts
 from gmc_jax.diagnostics.alignment import Parameters
@@ -24,6 +25,8 @@ _LOST_AT_A_WALL = 0.5
 _DEEP_TREES, _NEAR_A_WALL = 0.1, 0.1
 # Causes that are enough to explain why chains disagree.
 _EXPLANATIONS = ("precision", "rounding", "wall", "stuck", "components", "period", "basis", "flat")
+# What a funnel causes.
+_SYMPTOMS = ("divergence", "energy", "disagreement", "modes", "few_draws")
 
 
 class Circumstances(NamedTuple):
@@ -33,6 +36,8 @@ class Circumstances(NamedTuple):
     has_flips: bool
     tempering: Any
     thin: int
+    funnels: tuple[Funnel, ...]
+    is_mapped: bool
     judge: Judge
     deadline: float
 
@@ -49,6 +54,7 @@ def doubts(parameters: Parameters, stats: dict[str, np.ndarray], run: Circumstan
         given = (run.tempering, *stats["lp"].shape, run.thin)
         found += checked("the round trips", _tempering_doubts, *given)
     found += checked("the chains' agreement", _agreement_doubts, parameters, stats, run, found)
+    found = [*_funnel_doubts(run, found), *found]
     return sorted(found, key=lambda doubt: (doubt.kind != "flat", doubt.kind != "precision"))
 
 
@@ -69,6 +75,23 @@ def _agreement_doubts(
     is_walled = bool(stats["outside_support"].mean() > _NEAR_A_WALL)
     given = (run.judge, run.deadline, run.tempering is not None, is_explained, is_walled)
     yield from mixing_doubts(parameters, lp, *given)
+
+
+def listed_funnels(funnels: dict[str, tuple[str, ...]]) -> str:
+    return "; ".join(f"{scale} sets the width of {', '.join(x)}" for scale, x in funnels.items())
+
+
+def _funnel_doubts(run: Circumstances, others: list[Doubt]) -> Iterator[Doubt]:
+    """Chains can miss a deep funnel's neck with no other sign."""
+    is_deep = not run.is_mapped and any(funnel.is_deep for funnel in run.funnels)
+    if is_deep or (run.funnels and any(doubt.kind in _SYMPTOMS for doubt in others)):
+        cure = "did not cure it" if run.is_mapped else "was not used"
+        yield Doubt(
+            "funnel",
+            f"There is a funnel: {listed_funnels({x.scale: x.governs for x in run.funnels})}. A "
+            f"learned change of variables {cure}, so its neck may be missed. Try a firmer prior on "
+            "the scale, or write what it governs as the scale times a standard variable.",
+        )
 
 
 def precision_doubts(lp: np.ndarray, names: str) -> Iterator[Doubt]:

@@ -14,9 +14,12 @@ from gmc_jax.engine.settings import Settings
 from gmc_jax.engine.state import State, blank_table
 from gmc_jax.kernels.target import Point
 from gmc_jax.kernels.tempering import Ladder, Swaps
+from gmc_jax.maps.funnel import FunnelMap, Law
 from gmc_jax.metrics.catalogue import densify
 from gmc_jax.metrics.forms import metric_of_form
+from gmc_jax.metrics.generators import Generators
 from gmc_jax.metrics.joint import RootTable
+from gmc_jax.metrics.mapped import Mapping
 from gmc_jax.metrics.roots import LowRankRoot, PlainRoot
 
 Arrays = dict[str, Any]
@@ -26,6 +29,11 @@ class Joint(NamedTuple):
     anchors: tuple[Any, ...]
     slot: Any
     roots: Arrays  # with an axis of slots, after that of the rungs if there is one
+
+
+class Map(NamedTuple):
+    anchors: tuple[Any, ...]  # None for a block that is no member
+    arrays: Arrays
 
 
 class Checkpoint(NamedTuple):
@@ -39,6 +47,7 @@ class Checkpoint(NamedTuple):
     length: Array
     ladder: Ladder | None
     swaps: Swaps | None
+    map: Map | None
 
 
 def _name(path: Any) -> str:
@@ -78,7 +87,22 @@ def freeze(state: State) -> Checkpoint:
         shared.length,
         shared.ladder,
         state.swaps,
+        None if shared.mapping is None else _frozen_map(shared.mapping, len(simple)),
     )
+
+
+def _frozen_map(mapping: Mapping, num_blocks: int) -> Map:
+    anchors = dict(zip(mapping.members, mapping.anchors, strict=True))
+    arrays = _named(mapping.funnel) | {"root": mapping.root}
+    return Map(tuple(map(anchors.get, range(num_blocks))), arrays)
+
+
+def _thawed_map(recipe: Recipe, saved: Map) -> Mapping:
+    members = tuple(i for i, anchor in enumerate(saved.anchors) if anchor is not None)
+    generators = Generators(tuple(recipe.layout.blocks[i] for i in members))
+    funnel = _filled(FunnelMap(0, 0, 0, 0, Law(0, 0, 0, 0)), saved.arrays)
+    anchors = tuple(saved.anchors[i] for i in members)
+    return Mapping(members, generators, anchors, funnel, saved.arrays["root"])
 
 
 def thaw(recipe: Recipe, forms: tuple[str, ...], saved: Checkpoint) -> State:
@@ -100,7 +124,9 @@ def thaw(recipe: Recipe, forms: tuple[str, ...], saved: Checkpoint) -> State:
         anchors = recipe.generators.anchors(saved.point.coordinates)
         table = blank_table(recipe, chains, dtype, np)
     tuning = Tuning(tuple(simple), tuple(dense), anchors, slot)
-    shared = Shared(saved.length, saved.modes, table, saved.ladder)
+    shared = Shared(
+        saved.length, saved.modes, table, saved.ladder, saved.map and _thawed_map(recipe, saved.map)
+    )
     step = step_size.start(saved.log_step_size)
     return State(saved.key, Tuner(saved.point, step, tuning, shared), saved.swaps)
 
@@ -119,7 +145,7 @@ def _table(joint: Joint, slots: int, axis: int) -> RootTable:
 
 def mode_name(settings: Settings, mode: int, block: int) -> str:
     form = settings.forms[block]
-    if mode == JOINT:
+    if mode >= JOINT:
         return "joint"
     return "dense" if mode == DENSE or form in ("full", "low_rank") else form
 

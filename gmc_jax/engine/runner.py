@@ -164,7 +164,9 @@ class Runner:
         if self.group_size == self.num_chains and (self.devices or not xla.on_cpu()):
             tuning = self._on_device("tuning", tuning)
         groups = workers.split_groups((pack(state.chains), tuning), self.group_size)
-        large = {name: self._on_device(name, getattr(shared, name)) for name in ("table",)}
+        large = {
+            name: self._on_device(name, getattr(shared, name)) for name in ("table", "mapping")
+        }
         inputs = (shared._replace(**large), self._on_device("data", self._data))
         firsts = range(0, self.num_chains, self.group_size)
         rows = [slice(first, min(first + self.group_size, self.num_chains)) for first in firsts]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from gmc_jax.adaptation.hubs import Funnel
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.manifolds.base import Manifold
@@ -20,5 +21,6 @@ class Settings:
     is_aligned: bool = False
     is_unfinished: bool = False  # warm-up was cut short, and resume goes on with it
     asked_warmup: int | None = None  # the user's num_warmup
+    funnels: tuple[Funnel, ...] = ()  # that warm-up found, cured or not
     record: Any = None
     doubts: tuple[Doubt, ...] = ()  # those that only the code could show

@@ -15,6 +15,7 @@ from gmc_jax.adaptation.ladder import end_tempered_window, first_tempered_notes,
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import (
     JOINT,
+    MAPPED,
     SIMPLE,
     Row,
     Shared,
@@ -31,6 +32,7 @@ from gmc_jax.kernels.tempering import Swaps
 from gmc_jax.manifolds.base import size_of
 from gmc_jax.metrics.catalogue import densify, simple_metric
 from gmc_jax.metrics.joint import JointMetric, RootTable
+from gmc_jax.metrics.mapped import MappedMetric
 from gmc_jax.runtime.memory import aligned_zeros
 
 _FIRST_LENGTH = 6
@@ -66,7 +68,7 @@ def start_state(recipe: Recipe, keys: Any, points: Point, given: Any) -> State:
     if given is None:
         simple = tuple(simple_metric(b, dtype, exact_geodesics=not recipe.learns) for b in blocks)
     else:
-        simple = (joint.own if joint else given).blocks
+        simple = getattr(given, "own", given).blocks
     dense = tuple(
         densify(metric) if recipe.metric == "dense" and is_candidate else None
         for metric, is_candidate in zip(simple, recipe.dense_candidates, strict=True)
@@ -85,6 +87,9 @@ def start_state(recipe: Recipe, keys: Any, points: Point, given: Any) -> State:
     log_step = xp.full(lead, math.log(step_size.INITIAL_STEP_SIZE), dtype)
     ladder = jax.tree.map(xp.asarray, start_ladder(recipe.layout, rungs, dtype)) if rungs else None
     shared = Shared(xp.full((), _FIRST_LENGTH, dtype), modes, table, ladder)
+    if isinstance(given, MappedMetric):
+        is_member = np.isin(range(len(blocks)), given.mapping.members)
+        shared = shared._replace(modes=xp.where(is_member, MAPPED, modes), mapping=given.mapping)
     swaps = None
     if rungs:
         none = xp.zeros(chains, np.int32)

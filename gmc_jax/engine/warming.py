@@ -9,6 +9,7 @@ import numpy as np
 from gmc_jax.adaptation.evidence import Evidence
 from gmc_jax.adaptation.fixed import fixed_timetable
 from gmc_jax.adaptation.host import HostWarmup
+from gmc_jax.adaptation.hubs import Funnel, named
 from gmc_jax.adaptation.state import Row, Tuner
 from gmc_jax.adaptation.timetable import Schedule, Window, length_of
 from gmc_jax.engine.clock import OutOfTime
@@ -21,6 +22,7 @@ class Warmed(NamedTuple):
     state: State
     history: Row
     is_whole: bool
+    funnels: tuple[Funnel, ...] = ()
 
     @property
     def transitions(self) -> int:
@@ -37,6 +39,9 @@ def warm_up(
     recipe, clock, state = runner.recipe, runner.clock, begun.state
     rows: list[Row] = []
     host: HostWarmup | None = None
+    schedule = Schedule(num_warmup, begun.transitions)
+    windows = [w for w in fixed_timetable(recipe, num_warmup) if w.start >= begun.transitions]
+    expected = length_of(windows) if recipe.is_fixed else schedule.planned
 
     def so_far(is_whole: bool = False) -> Warmed:
         history = jax.tree.map(
@@ -44,9 +49,10 @@ def warm_up(
             begun.history,
             *rows,
         )
-        return Warmed(
-            state if host is None else state._replace(tuner=host.latest), history, is_whole
-        )
+        if host is None:
+            return Warmed(state, history, is_whole)
+        funnels = named(recipe.layout, host.hubs) if host.hubs else begun.funnels
+        return Warmed(state._replace(tuner=host.latest), history, is_whole, funnels)
 
     def check() -> None:
         keep(so_far)
@@ -63,9 +69,6 @@ def warm_up(
         after, evidence = runner.run_window(state._replace(tuner=tuner), window, check)
         return after.tuner, evidence
 
-    schedule = Schedule(num_warmup, begun.transitions)
-    windows = [w for w in fixed_timetable(recipe, num_warmup) if w.start >= begun.transitions]
-    expected = length_of(windows) if recipe.is_fixed else schedule.planned
     clock.expect(expected)
     if expected and not runner.devices:
         runner.prepare(state).wait()

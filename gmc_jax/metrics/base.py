@@ -15,6 +15,8 @@ from gmc_jax.manifolds.base import size_of
 # The greatest angle, in radians, that one step may turn. Without it a flat target, which accepts
 # every step, would drive the step size up for ever.
 MAX_ANGLE = 1.2
+# Early draws see little of the target, so a variance may be guessed this far above theirs.
+_SLACK = 1e4
 
 
 class Drift(NamedTuple):
@@ -79,11 +81,8 @@ class Metric:
         """How far each draw is from the first, in units in which the momentum is standard."""
         raise NotImplementedError
 
-    def refit(self, points: Any, forces: Any, slack: Any) -> Any:
-        """A better metric, from draws and their tangent gradients along a first axis.
-
-        A variance may be guessed at `slack` times the one that was seen.
-        """
+    def refit(self, points: Any, forces: Any) -> Any:
+        """A better metric, from draws and their tangent gradients along a first axis."""
         raise NotImplementedError
 
 
@@ -91,7 +90,7 @@ def shape_axes(manifold: Any) -> tuple[int, ...]:
     return tuple(range(-len(manifold.shape), 0))
 
 
-def scale_from_spread(variance: Any, force_variance: Any, slack: Any) -> Any:
+def scale_from_spread(variance: Any, force_variance: Any) -> Any:
     """σ⁴ = Var(x) / Var(g), which is exact for a normal target wherever the draws lie."""
-    xp = namespace(variance, slack)
-    return xp.sqrt(xp.minimum(xp.sqrt(variance) / xp.sqrt(force_variance), slack * variance))
+    xp = namespace(variance)
+    return xp.sqrt(xp.minimum(xp.sqrt(variance) / xp.sqrt(force_variance), _SLACK * variance))

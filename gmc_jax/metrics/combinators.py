@@ -110,8 +110,8 @@ class StackedMetric(Metric):
         each = self.single.max_step_size()
         return each.min(-1) if np.ndim(each) else each
 
-    def refit(self, points: Any, forces: Any, slack: Any) -> "StackedMetric":
-        return StackedMetric(self.single.refit(points, forces, slack))
+    def refit(self, points: Any, forces: Any) -> "StackedMetric":
+        return StackedMetric(self.single.refit(points, forces))
 
 
 def unstacked(metric: Metric) -> Any:

@@ -32,13 +32,13 @@ class DiagonalMetric(Metric):
     def whiten(self, points: Any) -> Any:
         return self.manifold._displacement(points[:1], points) / self.scale[None]
 
-    def refit(self, points: Any, forces: Any, slack: Any) -> "DiagonalMetric":
+    def refit(self, points: Any, forces: Any) -> "DiagonalMetric":
         xp, forces = namespace(points), forces * self.scale[None]
         # A gradient that is constant but for rounding says nothing about the width.
         floor = 100 * xp.finfo(forces.dtype).eps * (forces**2).mean(0)
         force_variance = xp.maximum(forces.var(0), floor)
         variance = self.whiten(points).var(0)
-        fitted = self.scale * scale_from_spread(variance, force_variance, slack)
+        fitted = self.scale * scale_from_spread(variance, force_variance)
         least = _THAW * xp.finfo(points.dtype).eps * xp.abs(points[0])
         thawed = xp.maximum(self.scale, least)
         return DiagonalMetric(self.manifold, xp.where(variance > 0, fitted, thawed))
@@ -56,5 +56,5 @@ class AngleMetric(DiagonalMetric):
     def max_step_size(self) -> Any:
         return MAX_ANGLE / self.scale.max(shape_axes(self.manifold))
 
-    def refit(self, points: Any, forces: Any, slack: Any) -> "AngleMetric":
+    def refit(self, points: Any, forces: Any) -> "AngleMetric":
         return AngleMetric(self.manifold, ((forces**2).mean(0) + 1) ** -0.5)

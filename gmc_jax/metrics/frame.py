@@ -116,7 +116,7 @@ class FrameMetric(Metric):
             speed_squared += squares.sum(-1) - squares.diagonal(0, -2, -1)
         return MAX_ANGLE * speed_squared.max(-1) ** -0.5
 
-    def refit(self, points: Any, forces: Any, slack: Any) -> "FrameMetric":
+    def refit(self, points: Any, forces: Any) -> "FrameMetric":
         """Gradients do not care about a column's sign. The added terms fit a flat target."""
         n, p = self.manifold.shape
         torque = matmul(points.mT, forces)

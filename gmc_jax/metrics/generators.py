@@ -94,6 +94,13 @@ class Generators:
     def offset(self, anchors: Any, points: Any) -> Any:
         return self.join({i: m.offset(anchors[i], points[i]) for i, m in self.motions.items()})
 
+    def chart(self, anchors: Any, points: Any) -> Any:
+        return self.join({i: m.chart(anchors[i], points[i]) for i, m in self.motions.items()})
+
+    def log_measure(self, w: Any) -> Any:
+        each = {i: self.motions[i].log_measure(x)[..., None] for i, x in self.split(w).items()}
+        return self.join(each).sum(-1)
+
     def scales(self, simple: Any) -> Any:
         return self.join({i: m.scales(unstacked(simple[i])) for i, m in self.motions.items()})
 

@@ -21,10 +21,10 @@ class Isotropic(Metric):
     def whiten(self, points: Any) -> Any:
         return self.manifold._displacement(points[:1], points) / self.column_scales()[None]
 
-    def refit(self, points: Any, forces: Any, slack: Any) -> Any:
+    def refit(self, points: Any, forces: Any) -> Any:
         axes, dimension = shape_axes(self.manifold), self.manifold.dimension
         variance = self.manifold._displacement(points[:1], points).var(0).sum(axes) / dimension
-        scale = scale_from_spread(variance, (forces**2).mean(0).sum(axes) / dimension, slack)
+        scale = scale_from_spread(variance, (forces**2).mean(0).sum(axes) / dimension)
         return jax.tree.map(lambda _: scale, self)
 
     def column_scales(self) -> Any:
@@ -64,7 +64,7 @@ class SphereMetric(GeodesicMetric):
     def max_step_size(self) -> Array:
         return MAX_ANGLE / (self.scale * math.sqrt(self.manifold.dimension))
 
-    def refit(self, points: Any, forces: Any, slack: Any) -> "SphereMetric":
+    def refit(self, points: Any, forces: Any) -> "SphereMetric":
         dimension = self.manifold.dimension
         force_squared = (forces**2).sum(-1).mean(0)
         return SphereMetric(self.manifold, (force_squared / dimension + dimension) ** -0.5)

@@ -19,6 +19,7 @@ from gmc_jax.metrics.catalogue import dense_metric, has_dense_metric, simple_met
 from gmc_jax.metrics.combinators import ProductMetric, StackedMetric
 from gmc_jax.metrics.diagonal import DiagonalMetric
 from gmc_jax.metrics.joint import JointMetric
+from gmc_jax.metrics.mapped import MappedMetric
 from gmc_jax.metrics.roots import FullRoot, diagonal_root
 
 
@@ -109,7 +110,7 @@ def flat_metric(layout: Layout, masses: list[Array | None], dtype: Any) -> tuple
     return (block_metric(layout.blocks[-1], joined, dtype),)
 
 
-def read_metric(layout: Layout, metric: Any, dtype: Any) -> ProductMetric | JointMetric:
+def read_metric(layout: Layout, metric: Any, dtype: Any) -> Any:
     """The metric that a kernel's argument means: None, warm-up's, or mass matrices."""
     if metric is None:
         return unit_metric(layout, dtype)
@@ -118,8 +119,8 @@ def read_metric(layout: Layout, metric: Any, dtype: Any) -> ProductMetric | Join
             f"A kernel's metric is None, a mass matrix or one that warmup fitted, not {metric!r}. "
             f"Call warmup(..., metric={metric!r}) and pass on its parameters."
         )
-    if isinstance(metric, ProductMetric | JointMetric):
-        blocks = metric.own.blocks if isinstance(metric, JointMetric) else metric.blocks
+    if isinstance(metric, ProductMetric | JointMetric | MappedMetric):
+        blocks = metric.blocks if isinstance(metric, ProductMetric) else metric.own.blocks
         if [block.noise_size for block in blocks] != list(map(size_of, layout.blocks)):
             raise ValueError("This metric was fitted for another manifold, or for many chains.")
         return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, metric)

@@ -13,11 +13,22 @@ import numpy as np
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.linalg import invert, matrix_function, small_matmul, solve_each
 from gmc_jax.manifolds.circle import wrap
+from gmc_jax.manifolds.grassmann import Grassmann
 from gmc_jax.manifolds.poses import join_pose, split_pose
+from gmc_jax.manifolds.rotations import SpecialOrthogonal
 from gmc_jax.metrics.base import shape_axes
+from gmc_jax.metrics.cayley import (
+    cayley_less_identity,
+    dot,
+    identity_like,
+    inverse_cayley,
+    log_cayley_determinant,
+    settled,
+    skew_matrix,
+    twice_skew_part,
+    upper,
+)
 
-# Up to this size a skew matrix is written out entry by entry.
-_SMALL = 3
 # Keeps the inverse of a motion finite half a turn from the anchor.
 _RIDGE = 1e-6
 # Measured: turning a frame costs this many additions for each entry and column.
@@ -48,7 +59,21 @@ class Motion:
         raise NotImplementedError
 
     def offset(self, anchor: Any, point: Any) -> Any:
-        """The w that takes the anchor to the point, with angles bounded."""
+        """About the w that takes the anchor to the point, up to sign and with angles bounded."""
+        facing = self.manifold._face(anchor[0], point, point)
+        return _bounded(self.chart(anchor, facing, _RIDGE))
+
+    @property
+    def has_chart(self) -> bool:
+        """Whether w ↦ Φ(w) anchor is one to one, and misses only a null set."""
+        return True
+
+    def chart(self, anchor: Any, point: Any, ridge: float = 0.0) -> Any:
+        """The w for which Φ(w) anchor is the point."""
+        raise NotImplementedError
+
+    def log_measure(self, w: Any) -> Any:
+        """The log density of the manifold's measure in that chart, up to a constant."""
         raise NotImplementedError
 
     def scales(self, simple: Any) -> Any:
@@ -70,8 +95,13 @@ class Shift(Motion):
     def force(self, anchor: Any, point: Any, gradient: Any) -> Any:
         return self._as_vector(gradient)
 
-    def offset(self, anchor: Any, point: Any) -> Any:
+    def chart(self, anchor: Any, point: Any, ridge: float = 0.0) -> Any:
         return self._as_vector(self.manifold._displacement(anchor[0], point))
+
+    offset = chart
+
+    def log_measure(self, w: Any) -> Any:
+        return 0 * w[..., 0]
 
     def scales(self, simple: Any) -> Any:
         return self._as_vector(simple.scale)
@@ -84,6 +114,10 @@ class AngleShift(Shift):
     def move(self, anchor: Any, point: Any, w: Any) -> tuple[Any, Any]:
         return wrap(super().move(anchor, point, w)[0]), True
 
+    def log_measure(self, w: Any) -> Any:
+        xp = namespace(w)
+        return xp.where((xp.abs(w) <= math.pi).all(-1), 0 * w[..., 0], -np.inf)
+
     flat_precision = Motion.flat_precision
 
 
@@ -91,17 +125,25 @@ class Rotation(Motion):
     """cay(Ω) X, for a square X."""
 
     def move(self, anchor: Any, point: Any, w: Any) -> tuple[Any, Any]:
-        return _settled(point + small_matmul(_cayley_less_identity(w, point.shape[-1]), point))
+        return settled(point + small_matmul(cayley_less_identity(w, point.shape[-1]), point))
 
     def force(self, anchor: Any, point: Any, gradient: Any) -> Any:
-        return _twice_skew_part(small_matmul(gradient, point.mT))
+        return twice_skew_part(small_matmul(gradient, point.mT))
 
-    def offset(self, anchor: Any, point: Any) -> Any:
-        facing = self.manifold._face(anchor[0], point, point)
-        return _bounded(_inverse_cayley(small_matmul(facing, anchor[0].mT)))
+    @property
+    def has_chart(self) -> bool:
+        """The square frames have a second component."""
+        return isinstance(self.manifold, SpecialOrthogonal)
+
+    def chart(self, anchor: Any, point: Any, ridge: float = 0.0) -> Any:
+        return inverse_cayley(small_matmul(point, anchor[0].mT), ridge)
+
+    def log_measure(self, w: Any) -> Any:
+        n = self.manifold.shape[-1]
+        return (1 - n) * log_cayley_determinant(w, n)
 
     def scales(self, simple: Any) -> Any:
-        return _upper(simple.plane_scale)
+        return upper(simple.plane_scale)
 
     def flat_precision(self, variances: Any) -> Any:
         n = self.manifold.shape[-1]
@@ -113,25 +155,33 @@ class Twist(Motion):
 
     def move(self, anchor: Any, point: Any, w: Any) -> tuple[Any, Any]:
         n, (rotation, shift) = self.manifold.n, split_pose(point)
-        turn, pull = _cayley_less_identity(w[..., :-n], n), w[..., -n:]
+        turn, pull = cayley_less_identity(w[..., :-n], n), w[..., -n:]
         arm = shift - split_pose(anchor[0])[1] + pull / 2
-        rotation, is_sound = _settled(rotation + small_matmul(turn, rotation))
+        rotation, is_sound = settled(rotation + small_matmul(turn, rotation))
         return join_pose(rotation, shift + pull + (turn * arm[..., None, :]).sum(-1)), is_sound
 
     def force(self, anchor: Any, point: Any, gradient: Any) -> Any:
         (rotation, shift), (slope, pull) = split_pose(point), split_pose(gradient)
         arm = shift - split_pose(anchor[0])[1]
         torque = small_matmul(slope, rotation.mT) + pull[..., None] * arm[..., None, :]
-        return namespace(torque).concatenate([_twice_skew_part(torque), pull], axis=-1)
+        return namespace(torque).concatenate([twice_skew_part(torque), pull], axis=-1)
 
-    def offset(self, anchor: Any, point: Any) -> Any:
+    def chart(self, anchor: Any, point: Any, ridge: float = 0.0) -> Any:
         (rotation, shift), (base, origin) = split_pose(point), split_pose(anchor[0])
-        turn, arm = _bounded(_inverse_cayley(small_matmul(rotation, base.mT))), shift - origin
-        pull = arm - (_skew(turn, self.manifold.n) * arm[..., None, :]).sum(-1) / 2
+        turn, arm = inverse_cayley(small_matmul(rotation, base.mT), ridge), shift - origin
+        turn = _bounded(turn) if ridge else turn
+        pull = arm - (skew_matrix(turn, self.manifold.n) * arm[..., None, :]).sum(-1) / 2
         return namespace(pull).concatenate([turn, pull], axis=-1)
 
+    def offset(self, anchor: Any, point: Any) -> Any:
+        return self.chart(anchor, point, _RIDGE)
+
+    def log_measure(self, w: Any) -> Any:
+        n = self.manifold.n
+        return -n * log_cayley_determinant(w[..., :-n], n)
+
     def scales(self, simple: Any) -> Any:
-        parts = [_upper(simple.turn.plane_scale), simple.shift.scale]
+        parts = [upper(simple.turn.plane_scale), simple.shift.scale]
         return namespace(parts).concatenate(parts, axis=-1)
 
     def flat_precision(self, variances: Any) -> Any:
@@ -150,23 +200,25 @@ class SphereTurn(Motion):
         return point, mirror / xp.sqrt(1 + xp.abs(first))
 
     def _across(self, anchor: Any, vector: Any) -> Any:
-        return (vector - anchor[1] * _dot(anchor[1], vector))[..., 1:]
+        return (vector - anchor[1] * dot(anchor[1], vector))[..., 1:]
 
     def move(self, anchor: Any, point: Any, w: Any) -> tuple[Any, Any]:
         xp, (base, mirror) = namespace(point, w), anchor
         padded = xp.concatenate([0 * w[..., :1], w], axis=-1)
-        outward, overlap = padded - mirror * _dot(mirror, padded), _dot(base, point)
-        middle = (overlap - _dot(outward, point) / 2) / (1 + _dot(w, w) / 4)
+        outward, overlap = padded - mirror * dot(mirror, padded), dot(base, point)
+        middle = (overlap - dot(outward, point) / 2) / (1 + dot(w, w) / 4)
         moved = point + outward * middle + 2 * base * (middle - overlap)
-        return moved / xp.sqrt(_dot(moved, moved)), True
+        return moved / xp.sqrt(dot(moved, moved)), True
 
     def force(self, anchor: Any, point: Any, gradient: Any) -> Any:
         base = anchor[0]
-        return self._across(anchor, gradient * _dot(base, point) - point * _dot(base, gradient))
+        return self._across(anchor, gradient * dot(base, point) - point * dot(base, gradient))
 
-    def offset(self, anchor: Any, point: Any) -> Any:
-        facing = self.manifold._face(anchor[0], point, point)
-        return _bounded(2 * self._across(anchor, facing) / (1 + _dot(anchor[0], facing)))
+    def chart(self, anchor: Any, point: Any, ridge: float = 0.0) -> Any:
+        return 2 * self._across(anchor, point) / (1 + dot(anchor[0], point))
+
+    def log_measure(self, w: Any) -> Any:
+        return (1 - self.manifold.n) * namespace(w).log1p(dot(w, w)[..., 0] / 4)
 
     def scales(self, simple: Any) -> Any:
         return simple.column_scales()[..., 1:]
@@ -211,39 +263,53 @@ class FrameTurn(Motion):
         return namespace(outward).concatenate([outward, spin()], -1) if self._spins else outward
 
     def move(self, anchor: Any, point: Any, w: Any) -> tuple[Any, Any]:
-        xp, (base, mirror), (n, p) = namespace(point, w), anchor, self.manifold.shape
-        b = w[..., : self._outward_size].reshape(*w.shape[:-1], n - p, p)
+        xp, (base, mirror), p = namespace(point, w), anchor, self.manifold.shape[1]
+        b, system = self._parts(w)
         padded = xp.concatenate([xp.zeros((*b.shape[:-2], p, p), b.dtype), b], axis=-2)
         outward = padded - small_matmul(mirror, small_matmul(mirror.mT, padded))
-        system = _identity(point) + small_matmul(b.mT, b) / 4
-        if self._spins:
-            system = system - _skew(w[..., self._outward_size :], p) / 2
         overlap = small_matmul(base.mT, point)
         middle = solve_each(system, overlap - small_matmul(outward.mT, point) / 2)
         change = small_matmul(outward, middle) + small_matmul(base, 2 * (middle - overlap))
-        return _settled(point + change)
+        return settled(point + change)
 
     def force(self, anchor: Any, point: Any, gradient: Any) -> Any:
         overlap, pull = small_matmul(point.mT, anchor[0]), small_matmul(gradient.mT, anchor[0])
         outward = self._across(anchor, small_matmul(gradient, overlap) - small_matmul(point, pull))
-        return self._joined(outward, lambda: _twice_skew_part(small_matmul(pull.mT, overlap)))
+        return self._joined(outward, lambda: twice_skew_part(small_matmul(pull.mT, overlap)))
 
-    def offset(self, anchor: Any, point: Any) -> Any:
-        xp, identity = namespace(point), _identity(point)
-        facing = self.manifold._face(anchor[0], point, point)
-        if not self._spins:
-            gram = small_matmul(facing.mT, facing)
-            root = matrix_function(lambda values: xp.maximum(values, _RIDGE) ** -0.5, gram)
-            facing = small_matmul(facing, root)
-        overlap, across = small_matmul(anchor[0].mT, facing), self._across(anchor, facing)
-        inverse = invert((1 + _RIDGE) * identity + overlap)
+    @property
+    def has_chart(self) -> bool:
+        """A subspace is reached by several w."""
+        return not isinstance(self.manifold, Grassmann)
+
+    def chart(self, anchor: Any, point: Any, ridge: float = 0.0) -> Any:
+        xp, identity = namespace(point), identity_like(point)
+        if not self.has_chart:
+            gram = small_matmul(point.mT, point)
+            point = small_matmul(
+                point, matrix_function(lambda x: xp.maximum(x, _RIDGE) ** -0.5, gram)
+            )
+        overlap, across = small_matmul(anchor[0].mT, point), self._across(anchor, point)
+        inverse = invert((1 + ridge) * identity + overlap)
         b = 2 * small_matmul(across, inverse)
         a = small_matmul(2 * (overlap - identity) + small_matmul(b.mT, across), inverse)
-        return _bounded(self._joined(b, lambda: _twice_skew_part(a) / 2))
+        return self._joined(b, lambda: twice_skew_part(a) / 2)
+
+    def log_measure(self, w: Any) -> Any:
+        return (1 - self.manifold.shape[0]) * namespace(w).linalg.slogdet(self._parts(w)[1])[1]
+
+    def _parts(self, w: Any) -> tuple[Any, Any]:
+        """B, and I − A/2 + BᵀB/4."""
+        n, p = self.manifold.shape
+        b = w[..., : self._outward_size].reshape(*w.shape[:-1], n - p, p)
+        system = identity_like(b) + small_matmul(b.mT, b) / 4
+        return b, system - skew_matrix(
+            w[..., self._outward_size :], p
+        ) / 2 if self._spins else system
 
     def scales(self, simple: Any) -> Any:
         outward = simple.column_scales()[..., self.manifold.shape[1] :, :]
-        return self._joined(outward, lambda: _upper(simple.plane_scale))
+        return self._joined(outward, lambda: upper(simple.plane_scale))
 
     def flat_precision(self, variances: Any) -> Any:
         n, p = self.manifold.shape
@@ -262,60 +328,6 @@ def _flat_precision(variances: Any, directions: int, columns: float) -> Any:
     return 1 + (directions - 1) * share**2 + 0 * variances
 
 
-def _dot(a: Any, b: Any) -> Any:
-    return (a * b).sum(-1, keepdims=True)
-
-
-def _identity(like: Any) -> Any:
-    size = like.shape[-1]
-    return np.eye(size, dtype=like.dtype).reshape(*[1] * (like.ndim - 2), size, size)
-
-
 def _bounded(w: Any) -> Any:
     """The Cayley transform's coordinates run off to infinity; their angles do not."""
     return 2 * namespace(w).arctan(w / 2)
-
-
-def _upper(matrices: Any) -> Any:
-    rows, columns = np.triu_indices(matrices.shape[-1], 1)
-    if matrices.shape[-1] > _SMALL:
-        return matrices[..., rows, columns]
-    entries = [matrices[..., i, j] for i, j in zip(rows.tolist(), columns.tolist(), strict=True)]
-    return namespace(matrices).stack(entries, -1)
-
-
-def _twice_skew_part(matrices: Any) -> Any:
-    return _upper(matrices - matrices.mT)
-
-
-def _skew(w: Any, n: int) -> Any:
-    xp, places = namespace(w), np.zeros((n, n), int)
-    places[np.triu_indices(n, 1)] = np.arange(w.shape[-1])
-    places, signs = places + places.T, (np.tri(n).T - np.tri(n)).astype(w.dtype)
-    if n > _SMALL:
-        entries = w[..., places]
-    else:
-        entries = xp.stack([w[..., k] for k in places.ravel().tolist()], -1)
-    return entries.reshape(*w.shape[:-1], n, n) * signs.reshape(*[1] * (w.ndim - 1), n, n)
-
-
-def _cayley_less_identity(w: Any, n: int) -> Any:
-    skew = _skew(w, n)
-    if n > _SMALL:
-        return solve_each(_identity(skew) - skew / 2, skew)
-    return (skew + small_matmul(skew, skew) / 2) / (1 + _dot(w, w) / 4)[..., None]
-
-
-def _inverse_cayley(rotations: Any) -> Any:
-    n, xp = rotations.shape[-1], namespace(rotations)
-    if n > _SMALL:
-        return -2 * _twice_skew_part(invert((1 + _RIDGE) * _identity(rotations) + rotations))
-    trace = rotations.diagonal(0, -2, -1).sum(-1, keepdims=True)
-    return 2 * _twice_skew_part(rotations) / xp.maximum(trace + 4 - n, _RIDGE)
-
-
-def _settled(frames: Any) -> tuple[Any, Any]:
-    """After a huge step the rounding error is more than this one correction removes."""
-    error = small_matmul(frames.mT, frames) - _identity(frames)
-    is_ruined = (error**2).sum((-2, -1)) > np.finfo(frames.dtype).eps ** (2 / 3)
-    return frames - small_matmul(frames, error) / 2, ~is_ruined.any()

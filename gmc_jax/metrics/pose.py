@@ -56,10 +56,10 @@ class PoseMetric(Metric):
         parts = [self.turn.whiten(rotations), self.shift.whiten(shifts)[..., None]]
         return namespace(points).concatenate(parts, axis=-1)
 
-    def refit(self, points: Any, forces: Any, slack: Any) -> "PoseMetric":
+    def refit(self, points: Any, forces: Any) -> "PoseMetric":
         (rotations, shifts), (torques, pulls) = split_pose(points), split_pose(forces)
-        turn = self.turn.refit(rotations, torques, slack)
-        return PoseMetric(self.manifold, turn, self.shift.refit(shifts, pulls, slack))
+        turn = self.turn.refit(rotations, torques)
+        return PoseMetric(self.manifold, turn, self.shift.refit(shifts, pulls))
 
     def column_scales(self) -> Any:
         turn = self.turn.column_scales()

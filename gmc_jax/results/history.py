@@ -1,9 +1,11 @@
 """What happened in each window of a warm-up."""
 
+import html
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from gmc_jax.diagnostics.tables import as_html, as_text
+from gmc_jax.diagnostics.trust import listed_funnels
 
 _HEADER = ["window", "transitions", "gradients", "step size", "length", "metric", "divergences"]
 
@@ -24,7 +26,20 @@ class WarmupWindow(_Columns):
 
 
 class Warmup(tuple[WarmupWindow, ...]):
-    """A row for each window. It prints as a table."""
+    """A row for each window. It prints as a table.
+
+    `funnels` maps each scale that was found to govern others to their names, and
+    `is_reparameterized` says whether a change of variables was kept for them.
+    """
+
+    funnels: dict[str, tuple[str, ...]]
+    is_reparameterized: bool
+
+    def _notes(self) -> list[str]:
+        outcome = "A change of variables was " + (
+            "kept." if self.is_reparameterized else "not used."
+        )
+        return [f"{listed_funnels(self.funnels)}. {outcome}"] * bool(self.funnels)
 
     def _cells(self) -> list[Sequence[str]]:
         has_restarts = any(row.restarts for row in self)
@@ -46,7 +61,7 @@ class Warmup(tuple[WarmupWindow, ...]):
         ]
 
     def __repr__(self) -> str:
-        return as_text(self._cells())
+        return "\n".join([as_text(self._cells()), *self._notes()])
 
     def _repr_html_(self) -> str:
-        return as_html(self._cells())
+        return as_html(self._cells()) + "".join(f"<p>{html.escape(x)}</p>" for x in self._notes())

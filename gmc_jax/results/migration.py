@@ -41,9 +41,14 @@ def from_version_1(header: dict[str, Any], entries: Entries, layout: Layout) -> 
 
 
 def from_version_2(header: dict[str, Any], entries: Entries) -> tuple[Any, Entries]:
-    """Version 2 restarted no chain, and could not go on with a warm-up."""
+    """Version 2 restarted no chain, knew no funnels, and could not go on with a warm-up."""
     restarts = 0 * entries["warmup/transitions"]()
-    header = header | {"is_unfinished": False, "asked_warmup": None}
+    header = header | {
+        "is_unfinished": False,
+        "asked_warmup": None,
+        "reparameterize": False,
+        "funnels": [],
+    }
     return header, entries | {"warmup/restarts": lambda: restarts}
 
 

@@ -81,7 +81,8 @@ class Result:
 
         A row has `transitions`, `gradients` (of all chains), `step_size`, `length` (the most
         gradients in a trajectory), `metric`, `divergences` and `restarts` (of lost chains). A file
-        of version 1 has no rows.
+        of version 1 has no rows. Beside the rows, `funnels` maps each scale that governs other
+        parameters to their names, and `is_reparameterized` says whether a map was kept.
         """
         self._require_one_run()
         history, rows = jax.tree.map(np.asarray, self._history), []
@@ -92,7 +93,10 @@ class Result:
             pace = (float(row.step_size), float(row.length))
             rows.append(WarmupWindow(*counts, *pace, metric, int(row.divergences)))
             rows[-1].restarts = int(row.restarts)
-        return Warmup(rows)
+        table = Warmup(rows)
+        table.funnels = {funnel.scale: funnel.governs for funnel in self._settings.funnels}
+        table.is_reparameterized = self._checkpoint.map is not None
+        return table
 
     @property
     def tempering(self) -> Tempering | None:
@@ -285,6 +289,8 @@ class Result:
             has_flips=bool(settings.recipe.flips),
             tempering=self.tempering,
             thin=settings.thin,
+            funnels=settings.funnels,
+            is_mapped=self._checkpoint.map is not None,
             judge=attached.judge,
             deadline=attached.deadline,
         )

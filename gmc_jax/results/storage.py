@@ -14,11 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmc_jax.adaptation.hubs import Funnel
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import Row
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import Tree
-from gmc_jax.engine.checkpoint import Checkpoint, Joint
+from gmc_jax.engine.checkpoint import Checkpoint, Joint, Map
 from gmc_jax.engine.settings import Settings
 from gmc_jax.kernels.flips import Flip
 from gmc_jax.kernels.target import Point
@@ -41,6 +42,7 @@ _RECIPE_FIELDS = (
     "target_acceptance_rate",
     "max_tree_depth",
     "num_temperatures",
+    "reparameterize",
 )
 _SETTINGS_FIELDS = (
     "num_warmup",
@@ -105,6 +107,7 @@ def write(
         "stats": list(stats),
         "forms": settings.forms,
         "doubts": settings.doubts,
+        "funnels": settings.funnels,
         "dtypes": dtypes,
         "flips": [[flip.factor, flip.linked] for flip in recipe.flips],
         **{name: getattr(recipe, name) for name in _RECIPE_FIELDS},
@@ -135,6 +138,7 @@ def _with_names(saved: Checkpoint) -> Checkpoint:
     return saved._replace(
         ladder=ladder and ladder._replace(reference=named(_REFERENCE, ladder.reference)),
         joint=joint and joint._replace(anchors=named(_ANCHOR, joint.anchors)),
+        map=saved.map and saved.map._replace(anchors=named(_ANCHOR, saved.map.anchors)),
     )
 
 
@@ -231,6 +235,9 @@ def _unpack(
         joint=joint,
         ladder=ladder,
         swaps=swaps,
+        map=Map(in_order("state/map/anchors", _ANCHOR), arrays)
+        if (arrays := under("state/map/arrays"))
+        else None,
         **{name: get(f"state/{name}") for name in ("key", "log_step_size", "modes", "length")},
     )
     flips = tuple(Flip(factor, tuple(linked)) for factor, linked in header["flips"])
@@ -239,6 +246,9 @@ def _unpack(
         forms=tuple(header["forms"]),
         spaces=tuple(map(build_manifold, header["spaces"])),
         doubts=tuple(Doubt(*doubt) for doubt in header["doubts"]),
+        funnels=tuple(
+            Funnel(scale, tuple(names), is_deep) for scale, names, is_deep in header["funnels"]
+        ),
         **{name: header[name] for name in _SETTINGS_FIELDS},
     )
     draws = build_tree(header["draws"], (get(f"draws/{i}") for i in itertools.count()))

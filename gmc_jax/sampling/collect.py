@@ -91,7 +91,10 @@ def warm_up_and_collect(runner: Runner, begun: Warmed, settings: Settings, goal:
 
     def settings_after(warmed: Warmed) -> Settings:
         return dataclasses.replace(
-            settings, num_warmup=warmed.transitions, is_unfinished=not warmed.is_whole
+            settings,
+            num_warmup=warmed.transitions,
+            is_unfinished=not warmed.is_whole,
+            funnels=warmed.funnels,
         )
 
     def keep(so_far: Callable[[], Warmed]) -> None:

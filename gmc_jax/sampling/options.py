@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.common.checks import check_choice, check_count, check_positive, float_dtype
@@ -20,6 +21,7 @@ from gmc_jax.metrics.catalogue import (
 )
 from gmc_jax.metrics.combinators import resolved
 from gmc_jax.metrics.joint import JointMetric
+from gmc_jax.metrics.mapped import MappedMetric
 from gmc_jax.metrics.mass import read_metric
 from gmc_jax.results.storage import check_writable, move_aside
 from gmc_jax.sampling.collect import Goal
@@ -35,9 +37,12 @@ def read_recipe(
     max_tree_depth: int = 10,
     tempering: bool | int = False,
     sign_flips: Any = False,
+    reparameterize: bool = True,
 ) -> tuple[Recipe, Any]:
     """The recipe, and the metric if the user fixed one."""
     check_choice("kernel", kernel, ("auto", "hmc", "nuts", "langevin"))
+    if not isinstance(reparameterize, bool | np.bool_):
+        raise TypeError(f"reparameterize must be True or False, but it is {reparameterize!r}.")
     given = None
     if isinstance(metric, str):
         check_choice("metric", metric, ("auto", "unit", "frame", "dense", "joint"))
@@ -45,7 +50,7 @@ def read_recipe(
         metric = "unit"
     else:
         metric, given = "given", read_metric(layout, metric, float_dtype())
-        if isinstance(given, JointMetric):
+        if isinstance(given, JointMetric | MappedMetric):
             given = dataclasses.replace(given, own=resolved(given.own))
         else:
             given = resolved(given)
@@ -71,6 +76,7 @@ def read_recipe(
         min(check_count("max_tree_depth", max_tree_depth), 30),
         temperatures,
         read_flips(layout, sign_flips),
+        reparameterize=bool(reparameterize),
     ), given
 
 
@@ -142,6 +148,7 @@ class SampleCall(Control):
     record: Any
     tempering: bool | int
     sign_flips: Any
+    reparameterize: bool
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -114,7 +114,9 @@ def go_on(call: ResumeCall) -> Result:
         if goal.checkpoint and not jax.process_index() and not _begins(result, goal.checkpoint):
             keep_old_checkpoint(goal.checkpoint)
         if settings.is_unfinished:
-            begun = Warmed(state, jax.tree.map(np.asarray, result._history), False)
+            begun = Warmed(
+                state, jax.tree.map(np.asarray, result._history), False, settings.funnels
+            )
             return warm_up_and_collect(runner, begun, settings, goal._replace(num_samples=total))
         return Collector(runner, state, result._history, settings, goal, result).run()
 

@@ -66,6 +66,7 @@ def sample(
     record: Callable[[Tree], Tree] | None = None,
     tempering: bool | int = False,
     sign_flips: bool | dict[str, Any] = False,
+    reparameterize: bool = True,
     devices: Any = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -100,6 +101,7 @@ def sample(
         tempering: True for 12 temperatures, or their number, for a target with several modes.
         sign_flips: True to propose negating unit vectors and columns, or a dict from each
             parameter to flip to those that change sign with it.
+        reparameterize: False keeps warm-up from learning a change of variables for a funnel.
         devices: JAX devices, or how many, to spread the chains over.
         progress: By default, a bar in a terminal or a notebook and silence elsewhere.
         checkpoint: A file for the draws so far. One that is there already is moved aside.
@@ -145,6 +147,7 @@ def run(call: SampleCall) -> Result:
         call.max_tree_depth,
         tempering,
         call.sign_flips,
+        call.reparameterize,
     )
     devices = read_devices(call.devices)
     density = trace_density(call.logdensity_fn, layout, call.args, record)

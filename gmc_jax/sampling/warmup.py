@@ -39,6 +39,7 @@ def warmup(
     kernel: str = "nuts",
     metric: Any = "auto",
     target_acceptance_rate: float = 0.8,
+    reparameterize: bool = True,
 ) -> tuple[State, dict[str, Any]]:
     """Tune one chain, for a loop of your own. It works under `jit` and `vmap`.
 
@@ -55,6 +56,7 @@ def warmup(
         kernel: "nuts", "hmc" or "langevin".
         metric: As for `sample`.
         target_acceptance_rate: As for `sample`.
+        reparameterize: As for `sample`. A change of variables is part of the `metric` it gives.
 
     >>> logdensity = lambda x: 10 * x[2]
     >>> state, parameters = gmc.warmup(jax.random.key(0), logdensity, gmc.Sphere(3), [0, 0, 1])
@@ -63,7 +65,9 @@ def warmup(
     rng_key, layout = check_key(rng_key), Layout.of(manifold)
     num_steps = check_count("num_steps", num_steps)
     check_choice("kernel", kernel, ("hmc", "nuts", "langevin"))
-    recipe, given = read_recipe(layout, kernel, metric, target_acceptance_rate)
+    recipe, given = read_recipe(
+        layout, kernel, metric, target_acceptance_rate, reparameterize=reparameterize
+    )
     density = trace_density(logdensity_fn, layout, args)
     warn(density.doubts)
     starts = read_starts(layout, position, "position", 1, run_once)

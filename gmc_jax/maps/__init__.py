@@ -1,0 +1,1 @@
+"""Exact changes of variables: forward, inverse and log Jacobian. Warm-up fits them."""

@@ -1,0 +1,58 @@
+"""A non-centred form: a few coordinates, the hubs, set the centre and the width of the others.
+
+In the basis u = V⁻¹w, each child is uⱼ = mⱼ + sⱼ zⱼ, with m and s functions of the hubs. No hub is
+a child, so the map is triangular, and its determinant is Π s times a constant.
+"""
+
+from typing import Any, NamedTuple
+
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.linalg import matmul
+
+HUBS_PER_CHILD = 4
+
+
+class Law(NamedTuple):
+    """Of each child given its hubs a: normal, with a precision e^cap + e^t for t = level + β·a.
+
+    That is exact for a normal child, whether it was written centred or not.
+    """
+
+    level: Any
+    slopes: Any  # β, as (child, hub)
+    cap: Any
+    centres: Any  # (child, 3): where the cap holds it, where the hubs do, and in between
+
+    def at(self, hubs: Any) -> tuple[Any, Any, Any]:
+        """m, log s, and the share ρ of the precision that is e^t. `hubs` are (..., child, hub)."""
+        xp, t = namespace(self, hubs), self.level + (self.slopes * hubs).sum(-1)
+        log_precision = xp.logaddexp(self.cap, t)
+        share, rest = xp.exp(t - log_precision), xp.exp(self.cap - log_precision)
+        between = xp.exp((t + self.cap) / 2 - log_precision)
+        held, led, halfway = (self.centres[:, k] for k in range(3))
+        return rest * held + share * led + between * halfway, -log_precision / 2, share
+
+
+class FunnelMap(NamedTuple):
+    """Vectors may have leading axes."""
+
+    basis: Any  # V
+    inverse_basis: Any
+    hubs: Any  # the indices of each coordinate's
+    is_child: Any
+    law: Law
+
+    def _centre_and_log_width(self, vector: Any) -> tuple[Any, Any]:
+        xp, (centre, log_width, _) = namespace(self, vector), self.law.at(vector[..., self.hubs])
+        return xp.where(self.is_child, centre, 0), xp.where(self.is_child, log_width, 0)
+
+    def forward(self, z: Any) -> tuple[Any, Any]:
+        """w, and the log Jacobian up to a constant."""
+        centre, log_width = self._centre_and_log_width(z)
+        u = centre + namespace(log_width).exp(log_width) * z
+        return matmul(u, self.basis.T), log_width.sum(-1)
+
+    def inverse(self, w: Any) -> Any:
+        u = matmul(w, self.inverse_basis.T)
+        centre, log_width = self._centre_and_log_width(u)
+        return (u - centre) * namespace(log_width).exp(-log_width)
