@@ -186,7 +186,9 @@ class HostWarmup:
             ):
                 break
             new = self._cheaper(self._measure(self._refitted(best), window), best)
+            # A map's gain shows late, since chains must first reach what it has opened to them.
             is_steady = new.cost * _GAIN > best.cost and not new.is_restless
+            is_steady &= new.tuner.shared.mapping is None
             best = new._replace(is_refined=is_steady and size >= _LONG_WINDOW and not is_thorough)
         return best._replace(is_refined=True)
 
@@ -224,7 +226,10 @@ class HostWarmup:
         log_step = step_size.tuned(tuner.step, window.size, window.phase)
         self.history.append(row_of(tuner, window.size, log_step))
         self.schedule.done += window.size
-        is_restless = is_climbing(evidence.draws.value, recipe.layout.dimension)
+        is_plain = (
+            tuner.shared.mapping is None
+        )  # in a funnel the log density rises and falls widely
+        is_restless = is_plain and is_climbing(evidence.draws.value, recipe.layout.dimension)
         if recipe.learns and window.phase <= LEARN:
             tuner = block_fit.rescale(tuner, evidence)
         if recipe.learns and window.phase != SCOUT:

@@ -15,7 +15,7 @@ from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.layout import Layout, unflatten
 from gmc_jax.metrics.generators import Generators
 
-# A hub's rank correlation with some force is this many standard errors, and this large.
+# A hub's rank correlation with some force is this many standard errors. The first's is this large.
 _SURE, _MATERIAL = 5.0, 0.3
 # Within single chains it is at least this many, or it only tells one mode from another.
 _WITHIN_CHAINS = 3.0
@@ -44,7 +44,8 @@ def find_hubs(recipe: Recipe, draws: Point) -> Hubs | None:
     """From draws (draw, chain) with tangent gradients."""
     layout, motions = recipe.layout, recipe.generators.motions
     is_new = np.diff(draws.value, axis=0, prepend=np.nan) != 0
-    chain, draws = np.nonzero(is_new)[1], take(draws, is_new)
+    chain, row = np.nonzero(is_new.T)
+    draws = take(draws, (row, chain))
     anchors = {i: _centre(m, draws.coordinates[i]) for i, m in motions.items() if m.has_chart}
     members = tuple(i for i, anchor in anchors.items() if anchor is not None)
     if not layout.flat or len(chain) < (_SURE / _DEEP) ** 2:
@@ -93,7 +94,7 @@ def _select(sizes: Any, places: Any, chain: Any, first: int) -> tuple[list[int],
     count, own = len(chain), np.arange(places.shape[1])
     of_chain = (chain[:, None] == np.unique(chain)).astype(np.float32)
     chain_means = (of_chain / of_chain.sum(0)).T
-    least, rows = max(_MATERIAL, _SURE / count**0.5), np.ones(sizes.shape[1], bool)
+    rows, as_child = np.ones(sizes.shape[1], bool), np.zeros(len(own))
     chosen: list[int] = []
     columns: list[Any] = []
     while True:
@@ -101,7 +102,9 @@ def _select(sizes: Any, places: Any, chain: Any, first: int) -> tuple[list[int],
         found[first + own, own] = 0
         # A child whose own force depends on its hub would otherwise pass for the hub of that.
         strongest = found[rows].max(0, initial=0)
-        is_fit = (strongest > least) & (strongest > found[first:].max(1))
+        least = max(_SURE / count**0.5, 0 if chosen else _MATERIAL)
+        as_child = np.maximum(as_child, found[first:].max(1))
+        is_fit = (strongest > least) & (strongest > as_child)
         for k in own[is_fit][np.argsort(-strongest[is_fit])]:
             pair = (sizes[:, found[:, k].argmax(), None], places[:, k, None])
             if (

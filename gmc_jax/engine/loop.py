@@ -51,7 +51,7 @@ class Stretch(NamedTuple):
     thin: Any
     adapts: Any = False
     flips: Any = True
-    is_fenced: Any = False
+    is_scouting: Any = False
 
     @staticmethod
     def of(window: Window, rows: int) -> "Stretch":
@@ -189,12 +189,16 @@ class Loop:
             flip = functools.partial(flip_transition, flip_key, point, target, recipe.flips)
             point = jax.lax.cond(stretch.flips, flip, lambda: before)
         metric, size = current_metric(recipe, tuning, shared), jnp.exp(step.log_size)
-        gain = jnp.where(stretch.adapts, _SURE_GAIN + recipe.layout.dimension, jnp.inf)
+        # A sure gain also drags chains into a funnel's neck, so it ends where a climb can help.
+        is_far = (
+            stretch.is_scouting if recipe.has_joint and recipe.has_full_root else stretch.adapts
+        )
+        gain = jnp.where(is_far, _SURE_GAIN + recipe.layout.dimension, jnp.inf)
         rate = recipe.target_acceptance_rate
-        if recipe.layout.flat and recipe.learns and stretch.is_fenced is not False:
+        if recipe.layout.flat and recipe.learns and stretch.is_scouting is not False:
             # Until a window has fitted them, the scales say nothing.
             scales, flat = tuning.simple[-1].scale * (stretch.first > 0), point.coordinates[-1]
-            room = jnp.where(stretch.is_fenced, leeway(flat, scales), jnp.inf)
+            room = jnp.where(stretch.is_scouting, leeway(flat, scales), jnp.inf)
             target = FencedTarget(
                 target.value_and_grad, target.layout, target, flat - room, flat + room
             )

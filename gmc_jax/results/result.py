@@ -13,15 +13,18 @@ from jax import Array
 
 from gmc_jax.adaptation.state import Row
 from gmc_jax.common.checks import check_count, check_interval
-from gmc_jax.common.doubts import Doubt, checked, warn
+from gmc_jax.common.doubts import Doubt, SamplingWarning, checked, warn
 from gmc_jax.common.trees import Tree, is_traced, named_leaves, node, static, take
+from gmc_jax.common.xla import safe_jit
 from gmc_jax.diagnostics import alignment, symmetry
+from gmc_jax.diagnostics.arrays import Diagnostics, worst_entry
 from gmc_jax.diagnostics.groups import align_by_group
 from gmc_jax.diagnostics.quantities import Parameter
 from gmc_jax.diagnostics.summary import Summary
 from gmc_jax.diagnostics.trust import Circumstances, doubts
 from gmc_jax.engine.checkpoint import Checkpoint, metric_names
 from gmc_jax.engine.settings import Settings
+from gmc_jax.manifolds.power import map_leading, unwrap
 from gmc_jax.results import storage
 from gmc_jax.results.export import Extras, to_arviz
 from gmc_jax.results.history import Warmup, WarmupWindow
@@ -126,6 +129,42 @@ class Result:
         parameters, rows = self._parameters(), check_count("max_rows", max_rows)
         texts, has_flips = [doubt.text for doubt in self._doubts], bool(self._settings.recipe.flips)
         return Summary(parameters, self._heading(), texts, interval, rows, has_flips)
+
+    def diagnostics(self) -> Diagnostics:
+        """`r_hat`, `ess` and `divergences` as arrays: under `jit` and `vmap`, and on a batch.
+
+        `r_hat` and `ess` are pytrees like `draws`, with the figure of each parameter's worst entry.
+        The ESS is the lesser of those of the entry and of its spread.
+
+        >>> bool(result.diagnostics().r_hat < 1.01)
+        True
+        """
+        *batch, _, count = self.stats["lp"].shape
+        if count < 4:
+            raise ValueError(f"R-hat and ESS need 4 draws of each chain, but there are {count}.")
+        bases = [space and unwrap(space)[0] for space in self._settings.spaces]
+        leaves, structure = jax.tree.flatten(self.draws)
+        each = (map_leading(functools.partial(worst_entry, base), len(batch)) for base in bases)
+        found = [safe_jit(function)(x) for function, x in zip(each, leaves, strict=True)]
+        r_hat, ess = (jax.tree.unflatten(structure, column) for column in zip(*found, strict=True))
+        return Diagnostics(r_hat, ess, self.stats["diverging"].sum((-2, -1)))
+
+    def untrusted(self) -> dict[Any, list[SamplingWarning]]:
+        """The warnings of each run in a batch that has any, by its index.
+
+        The index is a number after one `vmap`, and a tuple after more, or none.
+
+        >>> result.untrusted()
+        {}
+        """
+        self._require_concrete()
+        whole, found = jax.tree.map(np.asarray, self), {}
+        for index in np.ndindex(self.stats["lp"].shape[:-2]):
+            if reasons := (take(whole, index) if index else self)._doubts:
+                found[index[0] if len(index) == 1 else index] = [
+                    SamplingWarning(text, kind) for kind, text in reasons
+                ]
+        return found
 
     def align(
         self,
@@ -253,9 +292,12 @@ class Result:
         vars(self)["_code"] = attached
         return self
 
-    def _require_one_run(self) -> None:
+    def _require_concrete(self) -> None:
         if is_traced(self):
             raise TypeError("This needs concrete draws: return the Result from jit or vmap first.")
+
+    def _require_one_run(self) -> None:
+        self._require_concrete()
         if self.stats["lp"].ndim != 2:
             raise ValueError(
                 "This Result holds a batch of runs. Pick one: jax.tree.map(lambda x: x[i], result)."
