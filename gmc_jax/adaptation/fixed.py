@@ -72,7 +72,13 @@ def end_window(
         simple = block_fit.rescale(tuner, evidence).tuning.simple
         simple = choose(phase <= LEARN, simple, tuner.tuning.simple)
         tuner = tuner._replace(tuning=tuner.tuning._replace(simple=simple))
-    sigma = xp.where(phase == SCOUT, 1, sigma_of(recipe, tuner, evidence))
+    # One loop prices the metric in use, and the simple one that it may fall back on.
+    rivals = xp.stack([tuner.shared.modes, 0 * tuner.shared.modes + SIMPLE][: 1 + recipe.has_joint])
+    sigmas = each(
+        lambda modes: sigma_of(recipe, tuner.with_metric(modes, tuner.shared.table), evidence),
+        rivals,
+    )
+    sigma = xp.where(phase == SCOUT, 1, sigmas[0])
     if recipe.flips:  # they look like a slow direction
         sigma = xp.where(phase == SETTLE, notes.sigma, sigma)
     notes = notes._replace(
@@ -84,7 +90,7 @@ def end_window(
             (phase == SURVEY) | (phase == LEARN), lambda: _refit_dense(recipe, plan, evidence), plan
         )
     elif recipe.has_joint:
-        plan = _tend_joint(recipe, plan, notes, phase, evidence, probe)
+        plan = _tend_joint(recipe, plan, notes, sigmas[1], phase, evidence, probe)
     if recipe.learns and not (
         recipe.num_temperatures or (recipe.has_joint and recipe.has_full_root)
     ):
@@ -109,11 +115,17 @@ def _refit_dense(recipe: Recipe, plan: _Plan, evidence: Evidence) -> _Plan:
 
 
 def _tend_joint(
-    recipe: Recipe, plan: _Plan, notes: Notes, phase: Any, evidence: Evidence, probe: Probe
+    recipe: Recipe,
+    plan: _Plan,
+    notes: Notes,
+    simple_sigma: Any,
+    phase: Any,
+    evidence: Evidence,
+    probe: Probe,
 ) -> _Plan:
     xp, modes, table = namespace(plan), plan.tuner.shared.modes, plan.tuner.shared.table
     assert table is not None
-    none, safe, every = map(np.array, possible_modes(recipe))
+    _, safe, every = map(np.array, possible_modes(recipe))
     is_narrow = (choice.can_join(recipe, spreads(recipe, evidence)) | (every == SIMPLE)).all()
     wanted, is_in_use = xp.where(is_narrow, every, safe), (modes == JOINT).any()
     cost = length.gradients_per_draw(
@@ -133,15 +145,13 @@ def _tend_joint(
             recipe, evidence
         )
         is_wanted = (is_far | choice.joint_pays(recipe, cost, plan.sigma)) & (wanted == JOINT).any()
-        simple = plan.tuner.with_metric(none, None)
         simple_cost = length.gradients_per_draw(
-            sigma_of(recipe, simple, evidence), pace.typical(notes.simple_log_step), recipe.stages
+            simple_sigma, pace.typical(notes.simple_log_step), recipe.stages
         )
         falls_back = (phase == REVIEW) & is_in_use & (cost > simple_cost)
         shared = plan.tuner.shared._replace(modes=xp.where(falls_back, SIMPLE, modes))
-        sigma = simple_cost * pace.typical(notes.simple_log_step) / length.MEAN
         log_step, sigma = choose(
-            falls_back, (notes.simple_log_step, sigma), (plan.log_step, plan.sigma)
+            falls_back, (notes.simple_log_step, simple_sigma), (plan.log_step, plan.sigma)
         )
         plan = _Plan(plan.tuner._replace(shared=shared), log_step, sigma, plan.row)
     return when(

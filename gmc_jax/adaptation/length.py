@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax.common.anywhere import median, namespace
+from gmc_jax.common.anywhere import median, namespace, repeat_while
 from gmc_jax.common.linalg import matmul
 
 # A trajectory lasts between these multiples of σ: a little over a quarter period, and spread so
 # that no faster direction can resonate. Longer ones would flatter means and hurt variances.
 SHORTEST, LONGEST = 1.1, 2.3
-MEAN = (SHORTEST + LONGEST) / 2
 # More than one step of this many gradients means that some directions are faster than the slowest.
 # The shortest trajectory then stays as short, down to this share of the longest.
 _ONE_STEP, _LEAST_SHARE = 3, 0.35
@@ -46,28 +45,32 @@ def typical_sigma(whitened: Any, count: Any) -> Any:
     gap = max(0, math.ceil(_DRAWS_TO_FORGET * math.log(size / _MANY_DIMENSIONS)))
     half = (rows - gap) // 2
     if size > 1 and half > 1:
-        first, second = (
-            x - x.mean(1, keepdims=True) for x in (whitened[:, :half], whitened[:, -half:])
-        )
-        crossed = _variance_along(first, second) + _variance_along(second, first)
+        halves = xp.stack([whitened[:, :half], whitened[:, -half:]])
+        halves = halves - halves.mean(2, keepdims=True)
+        crossed = _variance_along(halves, halves[::-1]).sum(0)
         variance = xp.maximum(variance, crossed / 2)
     return median(xp.sqrt(variance))
 
 
 def _variance_along(finder: Any, judge: Any) -> Any:
     """Half of the draws find the direction and the rest measure it, so noise adds nothing."""
-    xp, direction = namespace(finder), finder[:, -1] + finder[:, 0] / 2
-    for _ in range(_POWER_STEPS):
-        direction /= xp.abs(direction).max(1, keepdims=True) + xp.finfo(direction.dtype).tiny
-        direction = matmul(matmul(finder, direction[..., None]).mT, finder)[:, 0]
-    direction /= xp.abs(direction).max(1, keepdims=True) + xp.finfo(direction.dtype).tiny
-    along = matmul(judge, direction[..., None])[..., 0]
-    return (along**2).mean(1) / xp.maximum((direction**2).sum(1), 1)
+    xp = namespace(finder)
+
+    def scaled(direction: Any) -> Any:
+        return direction / (xp.abs(direction).max(-1, keepdims=True) + xp.finfo(finder.dtype).tiny)
+
+    def power_step(now: Any) -> Any:
+        return now[0] + 1, scaled(matmul(matmul(now[1], finder.mT), finder))
+
+    first = (xp.zeros((), np.int32), scaled(finder[..., -1:, :] + finder[..., :1, :] / 2))
+    direction = repeat_while(lambda now: now[0] < _POWER_STEPS, power_step, first, xp)[1]
+    along = matmul(direction, judge.mT)
+    return (along**2).mean((-2, -1)) / xp.maximum((direction**2).sum((-2, -1)), 1)
 
 
 def gradients_per_draw(sigma: Any, step_size: Any, stages: int) -> Any:
     xp = namespace(sigma, step_size)
-    return xp.maximum(MEAN * xp.maximum(sigma, 1) / step_size, stages)
+    return xp.maximum((SHORTEST + LONGEST) / 2 * xp.maximum(sigma, 1) / step_size, stages)
 
 
 def next_length(sigma: Any, step_size: Any, length: Any, exit_share: Any) -> Any:

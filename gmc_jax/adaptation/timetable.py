@@ -96,6 +96,6 @@ def length_of(windows: list[Window]) -> int:
     return sum(window.size for window in windows)
 
 
-def stacked(windows: list[Window]) -> Window:
-    """The same windows, as one of arrays."""
-    return Window(*map(np.array, zip(*windows, strict=True)))
+def stacked(records: list[Any]) -> Any:
+    """Named tuples of numbers, as one of arrays."""
+    return records[0]._make(map(np.array, zip(*records, strict=True)))

@@ -81,15 +81,15 @@ class Loop:
     def advance(
         self,
         capacity: int,
-        keeps_points: bool,
+        rows: int,
         batch: tuple[Packed, Tuning],
         shared: Shared,
         data: Any,
         stretch: Stretch,
-    ) -> tuple[Packed, Packed]:
+    ) -> tuple[Packed, tuple[Packed, Packed]]:
         """Run a stretch of at most `capacity` draws, from a `Chain` to a `Chain` and a `Kept`.
 
-        The chains do not interact.
+        The chains do not interact. Points are kept too, if there are at most `rows` draws.
         """
         chains, tuning = batch
         first = chains.unpack()
@@ -102,9 +102,10 @@ class Loop:
             return pack(chains), pack(new | {k: new[k] + old[k] for k in _ACCUMULATED if k in new})
 
         @jax.jit
-        def read(chains: Packed, stats: Packed, data: Any) -> Packed:
-            each = jax.vmap(functools.partial(self._read, keeps_points), (0, None))
-            return pack(each(chains.unpack(), data)._replace(stats=stats.unpack()))
+        def read(chains: Packed, stats: Packed, data: Any) -> tuple[Packed, Packed]:
+            each = jax.vmap(functools.partial(self._read, rows > 0), (0, None))
+            kept = each(chains.unpack(), data)
+            return pack((kept.draws, stats.unpack())), pack(kept.points)
 
         # The chains are mapped inside the loops: outside, each store would become a scatter.
         def draw(progress: Any) -> Any:
@@ -119,9 +120,11 @@ class Loop:
             )
             return index + 1, end, chains, jax.tree.map(put, buffers, read(chains, stats, data))
 
-        buffers = jax.tree.map(
-            lambda x: jnp.zeros((len(x), capacity, *x.shape[1:]), x.dtype),
-            read.eval_shape(chains, blank, data),
+        buffers = tuple(
+            jax.tree.map(lambda x, n=size: jnp.zeros((len(x), n, *x.shape[1:]), x.dtype), shapes)
+            for size, shapes in zip(
+                (capacity, rows), read.eval_shape(chains, blank, data), strict=True
+            )
         )
         progress = (np.int32(0), stretch.first, chains, buffers)
         return jax.lax.while_loop(lambda now: now[1] < stretch.end, draw, progress)[2:]
@@ -236,8 +239,10 @@ class Loop:
             stats["reached_max_treedepth"] = info.tree_depth >= self.recipe.max_tree_depth
         return stats
 
-    def stat_shapes(self, dtype: Any) -> dict[str, Any]:
-        return jax.eval_shape(lambda: take(self._blank_stats(1, dtype), 0))
+    def blank_kept(self, chains: Chain, data: Any) -> Kept:
+        """With the shapes of one draw of each chain."""
+        kept = jax.vmap(functools.partial(self._read, False), (0, None))(chains, data)
+        return kept._replace(stats=self._blank_stats(len(chains.key), chains.point.value.dtype))
 
     def _blank_stats(self, num_chains: int, dtype: Any) -> dict[str, Array]:
         real, flag, count = (jnp.zeros(num_chains, kind) for kind in (dtype, bool, np.int32))

@@ -114,7 +114,9 @@ class Runner:
         )
         if name not in self._programs:
             advance = functools.partial(
-                loop_of(recipe, self.code).advance, self.capacity, recipe.choice is None
+                loop_of(recipe, self.code).advance,
+                self.capacity,
+                self.capacity * (recipe.choice is None),
             )
             key = (
                 ("advance", self.code.key, recipe, self.capacity)
@@ -132,6 +134,12 @@ class Runner:
                 program = programs.Program(advance, *examples, key=key, effort=self._effort)
             self._programs[name] = program
         return self._programs[name]
+
+    def no_draws(self, state: State) -> Kept:
+        shapes = jax.eval_shape(
+            loop_of(self.recipe, self.code).blank_kept, state.chains, self._data
+        )
+        return jax.tree.map(lambda x: np.zeros((len(x), 0, *x.shape[1:]), x.dtype), shapes)
 
     def run_window(
         self, state: State, window: Window, check: Callable[[], None]
@@ -204,7 +212,10 @@ class Runner:
             self.clock.tick(
                 part.end - part.first, "warm-up" if stretch.adapts else "sampling", pace
             )
-            parts = [(row, each.on_host()) for row, each in zip(rows, kept, strict=True)]
+            parts = [
+                (row, Kept._make((*own.on_host(), points.on_host())))
+                for row, (own, points) in zip(rows, kept, strict=True)
+            ]
             yield Chunk(part.num_draws, functools.partial(self._joined, list(chains)), parts)
 
     def _joined(self, groups: list[Packed]) -> Chain:

@@ -95,7 +95,7 @@ class Search:
             return keys, probe(coordinates)
         # Round 0 is inside the loop too, so that a traced program holds the density once.
         nan = xp.full(self.seekers, np.nan, coordinates[0].dtype)
-        nowhere = jax.tree.map(lambda x: x[firsts] * np.nan, coordinates)
+        nowhere = jax.tree.map(lambda x: xp.full_like(x[: self.seekers], np.nan), coordinates)
         first = (xp.zeros((), np.int32), Point(nowhere, nan, nan, nowhere))
         points = repeat_while(goes_on, next_round, first, xp)[1]
         # A seeker that found nothing borrows from one that did.

@@ -10,12 +10,12 @@ import numpy as np
 
 from gmc_jax.adaptation.climb import Probe
 from gmc_jax.adaptation.evidence import Evidence
-from gmc_jax.adaptation.fixed import Notes, fixed_timetable, possible_modes
+from gmc_jax.adaptation.fixed import fixed_timetable, possible_modes
 from gmc_jax.adaptation.recipe import Choice, Recipe
-from gmc_jax.adaptation.state import DENSE, SIMPLE, Row
-from gmc_jax.adaptation.timetable import Window, stacked
+from gmc_jax.adaptation.state import DENSE, SIMPLE, Row, row_of
+from gmc_jax.adaptation.timetable import Window, length_of, stacked
 from gmc_jax.common import xla
-from gmc_jax.common.anywhere import like
+from gmc_jax.common.anywhere import like, when
 from gmc_jax.common.trees import take
 from gmc_jax.engine.loop import Kept, Loop, Stretch
 from gmc_jax.engine.packing import pack
@@ -67,13 +67,13 @@ class TracedRunner:
         return start_state(recipe, keys, points, given)
 
     def advance(
-        self, state: State, stretch: Stretch, capacity: int, keeps_points: bool
+        self, state: State, stretch: Stretch, capacity: int, rows: int
     ) -> tuple[State, Kept]:
         batch, shared = (pack(state.chains), state.tuner.tuning), state.tuner.shared
 
         def run(recipe: Recipe) -> Any:
             loop = dataclasses.replace(self.loop, recipe=recipe)
-            function: Any = functools.partial(loop.advance, capacity, keeps_points)
+            function: Any = functools.partial(loop.advance, capacity, rows)
             if self.devices and can_spread(
                 function, self.devices, batch, shared, self.data, stretch
             ):
@@ -81,7 +81,7 @@ class TracedRunner:
             return function(batch, shared, self.data, stretch)
 
         recipe = self.loop.recipe
-        choices = [] if keeps_points or xla.on_cpu() else _choices(recipe, self.num_chains)
+        choices = [] if rows or xla.on_cpu() else _choices(recipe, self.num_chains)
         if choices:
             # One branch around the whole run, in place of several in each step.
             index = (np.array([x.modes for x in choices]) == shared.modes[None]).all(1).argmax()
@@ -89,25 +89,48 @@ class TracedRunner:
             chains, kept = jax.lax.switch(index, [functools.partial(run, x) for x in recipes])
         else:
             chains, kept = run(recipe)
-        return state.after(chains.unpack()), kept.unpack()
+        return state.after(chains.unpack()), Kept._make((*kept[0].unpack(), kept[1].unpack()))
 
-    def warm_up(self, state: State, num_warmup: int | None) -> tuple[State, Row]:
-        recipe = self.loop.recipe
-        if not (windows := fixed_timetable(recipe, num_warmup)):
-            return state, no_rows(state)
+    def run(
+        self, state: State, num_warmup: int | None, count: int = 0, thin: int = 1
+    ) -> tuple[State, Row, Kept | None]:
+        """Warm up, and then keep `count` draws."""
+        recipe, windows = self.loop.recipe, fixed_timetable(self.loop.recipe, num_warmup)
+        first, history = length_of(windows), no_rows(state)
+        drawing = Stretch(first, first + count * thin, thin)
         rows = evidence_rows(recipe, self.num_chains, state.tuner.shared.length.dtype.itemsize)
-        rows = min(rows, max(window.size for window in windows))
+        rows = min(rows, max((window.size for window in windows), default=0))
+        # On a CPU the draws are one more turn of warm-up's loop, which is then compiled only once.
+        is_joined = bool(count and windows and xla.on_cpu())
+        stretches = [Stretch.of(window, rows) for window in windows] + [drawing] * is_joined
+        capacity, kept = count if is_joined else 1, None
 
-        def run(now: tuple[State, Notes], window: Window) -> Any:
-            stretch = Stretch.of(window, rows)
-            state, kept = self.advance(now[0], stretch, rows, True)
+        def turn(now: Any, plan: tuple[Stretch, Window]) -> Any:
+            (state, notes, _), (stretch, window) = now, plan
+            state, kept = self.advance(state, stretch, capacity, rows)
             assert kept.points is not None
-            evidence = evidence_of(kept.points, stretch.num_draws)
-            *after, row = after_window(recipe, state, now[1], window, evidence, self.probe)
-            return like(tuple(after), now), row
+            evidence, blank = (
+                evidence_of(kept.points, stretch.num_draws),
+                row_of(state.tuner, 0, state.tuner.step.log_size),
+            )
+            ended = functools.partial(
+                after_window, recipe, state, notes, window, evidence, self.probe
+            )
+            state, notes, row = when(stretch.adapts, ended, (state, notes, blank))
+            return like((state, notes, kept._replace(points=None)), now), row
 
-        (state, _), history = jax.lax.scan(run, (state, start_notes(state)), stacked(windows))
-        return state, history
+        if windows:
+            state = jax.tree.map(jnp.asarray, state)
+            shapes = jax.eval_shape(self.loop.blank_kept, state.chains, self.data)
+            kept = jax.tree.map(
+                lambda x: jnp.zeros((len(x), capacity, *x.shape[1:]), x.dtype), shapes
+            )
+            plans = stacked(stretches), stacked(windows + windows[-1:] * is_joined)
+            (state, _, kept), history = jax.lax.scan(turn, (state, start_notes(state), kept), plans)
+            history = take(history, slice(len(windows)))
+        if count and not is_joined:
+            state, kept = self.advance(state, drawing, count, 0)
+        return state, history, kept
 
 
 def _choices(recipe: Recipe, num_chains: int) -> list[Choice]:

@@ -185,7 +185,7 @@ class GeodesicNUTS(MCMCKernel):
         stretch = Stretch(
             iteration, iteration + 1, 1, iteration < self._num_warmup, True, iteration < scouting
         )
-        run, kept = runner.advance(state.run._replace(key=bits), stretch, 1, True)
+        run, kept = runner.advance(state.run._replace(key=bits), stretch, 1, 1)
         z, stats, point = take(kept, (slice(None), 0))
         if window is not None and self._num_warmup:
             (run, notes), window = self._adapt(

@@ -100,7 +100,7 @@ class Program:
 def run_once(key: Hashable, function: Callable[..., Tree], *arguments: Tree) -> Tree:
     """In NumPy arrays; or under a trace, as part of it."""
     if is_tracing(arguments):
-        return function(*arguments)
+        return function(*jax.tree.map(jax.numpy.asarray, arguments))
     arguments = jax.device_put(arguments, home_device())
     try:
         program = Program(function, *arguments, key=key)

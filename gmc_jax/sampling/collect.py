@@ -11,12 +11,11 @@ import jax
 import numpy as np
 
 from gmc_jax.adaptation.state import Row
-from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.doubts import Doubt, checked, warn
 from gmc_jax.common.trees import Tree, named_leaves, take
 from gmc_jax.engine.checkpoint import freeze
 from gmc_jax.engine.loop import Chain, Stretch
-from gmc_jax.engine.runner import STATS_BYTES, Runner, loop_of
+from gmc_jax.engine.runner import STATS_BYTES, Runner
 from gmc_jax.engine.settings import Settings
 from gmc_jax.engine.state import State
 from gmc_jax.engine.warming import Warmed, warm_up
@@ -101,11 +100,7 @@ def warm_up_and_collect(runner: Runner, begun: Warmed, settings: Settings, goal:
         nonlocal due
         if due is not None and (began := time.monotonic()) >= due:
             warmed = so_far()
-            stats = loop_of(runner.recipe, runner.code).stat_shapes(float_dtype())
-            draws, stats = jax.tree.map(
-                lambda x: np.zeros((runner.num_chains, 0, *x.shape), x.dtype),
-                (runner.code.draw_shapes, stats),
-            )
+            draws, stats, _ = runner.no_draws(warmed.state)
             _write(
                 Result(draws, stats, freeze(warmed.state), warmed.history, settings_after(warmed)),
                 goal.checkpoint,

@@ -10,13 +10,13 @@ from typing import Any
 import jax
 from jax import Array
 
+from gmc_jax.adaptation.fixed import fixed_timetable
 from gmc_jax.adaptation.timetable import length_of, timetable
 from gmc_jax.common.checks import check_count, check_key, float_dtype, with_plain_settings
 from gmc_jax.common.doubts import Doubt, warn
 from gmc_jax.common.trees import Tree
 from gmc_jax.engine.checkpoint import freeze
 from gmc_jax.engine.clock import Clock
-from gmc_jax.engine.loop import Stretch
 from gmc_jax.engine.runner import Runner
 from gmc_jax.engine.settings import Settings
 from gmc_jax.engine.state import no_rows
@@ -180,9 +180,12 @@ def run(call: SampleCall) -> Result:
     if is_traced:
         call.refuse_under_trace()
         driver = traced_runner(density, recipe, num_chains, devices)
-        state, history = driver.warm_up(driver.start(rng_key, starts, given), num_warmup)
-        state, kept = driver.advance(
-            state, Stretch(first, first + count * thin, thin), count, False
+        state, history, kept = driver.run(
+            driver.start(rng_key, starts, given), num_warmup, count, thin
+        )
+        assert kept is not None
+        settings = dataclasses.replace(
+            settings, num_warmup=length_of(fixed_timetable(recipe, num_warmup))
         )
         return Result(finished(kept.draws, settings), kept.stats, freeze(state), history, settings)
 

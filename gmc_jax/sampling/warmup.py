@@ -78,7 +78,7 @@ def warmup(
     with Clock(0, None, False) as clock, one_blas_thread():
         if traced:
             driver = traced_runner(density, recipe, 1, None)
-            tuner = driver.warm_up(driver.start(rng_key, starts, given), num_steps)[0].tuner
+            tuner = driver.run(driver.start(rng_key, starts, given), num_steps)[0].tuner
         else:
             runner = Runner(density, recipe, 1, None, clock)
             state = runner.start(rng_key, starts, given)
