@@ -82,7 +82,7 @@ def prepare(case, label, size, options):
     if label in PEERS:
         importlib.import_module(label.split()[0].lower())
     if options.light_peers:
-        MORE_OPTIONS.update(Effort(SMALL_ARRAYS, plain_sums=True).options(is_one_kernel=False))
+        MORE_OPTIONS.update(Effort(SMALL_ARRAYS, plain_sums=True).options())
     jax.block_until_ready((jax.random.key(0), starts(case, 0, size.chains)))
     if label != report.OURS:
         Expansion(case)

@@ -226,24 +226,22 @@ class HostWarmup:
         log_step = step_size.tuned(tuner.step, window.size, window.phase)
         self.history.append(row_of(tuner, window.size, log_step))
         self.schedule.done += window.size
-        is_plain = (
-            tuner.shared.mapping is None
-        )  # in a funnel the log density rises and falls widely
+        # In a funnel the log density rises and falls widely.
+        is_plain = tuner.shared.mapping is None
         is_restless = is_plain and is_climbing(evidence.draws.value, recipe.layout.dimension)
         if recipe.learns and window.phase <= LEARN:
             tuner = block_fit.rescale(tuner, evidence)
         if recipe.learns and window.phase != SCOUT:
             self._can_join = self._can_join & choice.can_join(recipe, spreads(recipe, evidence))
         if window.phase > SURVEY and recipe.layout.flat and recipe.has_full_root:
-            self._recent = [*self._recent, evidence.of_witnesses().draws]
-            draws = jax.tree.map(
-                lambda *x: np.concatenate(x)[-_FUNNEL_DRAWS // x[0].shape[1] :], *self._recent
-            )
-            self._recent, self.hubs = (
-                [draws],
-                find_hubs(recipe, draws) or (self.hubs if tuner.shared.mapping else None),
-            )
+            draws = self._with_recent(evidence.of_witnesses().draws)
+            self.hubs = find_hubs(recipe, draws) or (None if is_plain else self.hubs)
         return self._priced(Measured(tuner, window, evidence, log_step, 1, 0, 0, is_restless))
+
+    def _with_recent(self, draws: Point) -> Point:
+        rows = _FUNNEL_DRAWS // draws.value.shape[1]
+        self._recent = [jax.tree.map(lambda *x: np.concatenate(x)[-rows:], *self._recent, draws)]
+        return self._recent[0]
 
     def _priced(self, seen: Measured) -> Measured:
         if seen.window.phase == SCOUT:
@@ -283,6 +281,9 @@ class HostWarmup:
         old = self._priced(
             old._replace(tuner=tuner, evidence=new.evidence, is_restless=new.is_restless)
         )
+        if new.tuner.shared.mapping is not None and old.tuner.shared.mapping is None:
+            # σ understates what an uncured funnel costs, so a map need only save gradients.
+            return old if new.gradients > old.gradients else new
         return old if new.cost > old.cost else new
 
     def _paced(self, seen: Measured) -> Tuner:

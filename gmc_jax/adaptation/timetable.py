@@ -55,7 +55,16 @@ class Schedule:
 
     def __init__(self, num_warmup: int | None, done: int = 0) -> None:
         self.done, self.is_elastic = done, num_warmup is None
-        self._left = [w for w in timetable(num_warmup, ()) if w.start + w.size > done]
+        windows = timetable(num_warmup, ())
+        self._left = [
+            w._replace(size=min(w.size, end - done))
+            for w in windows
+            if (end := w.start + w.size) > done
+        ]
+        # A long warm-up has longer windows, and still room for two kinds of metric.
+        self._scale = max(
+            1, sum(w.size for w in windows if w.phase == LEARN) // (2 * sum(LEARNING))
+        )
         if self.is_elastic and done > sum(_SCOUTING):
             self.settle_again()
 
@@ -73,7 +82,7 @@ class Schedule:
     def more(self, phase: int, size: int) -> Window | None:
         if self.is_elastic:
             return Window(self.done, size, phase, phase == SETTLE)
-        room = sum(window.size for window in self.remaining(phase))
+        room, size = sum(window.size for window in self.remaining(phase)), size * self._scale
         size = room if room < size + LEARNING[0] else size
         if room > size:
             self._left.insert(0, Window(self.done, room - size, phase, False))

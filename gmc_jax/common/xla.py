@@ -1,19 +1,50 @@
-"""The compiler's options. They apply to our own programs, and change no setting of the user's."""
+"""All that depends on the version of JAX: XLA's options, its known fault, and private settings.
+
+The options apply to our own programs, and change no setting of the user's.
+"""
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 
+from gmc_jax.common.doubts import Doubt
+from gmc_jax.common.machine import num_cores
 from gmc_jax.common.trees import Tree, is_traced
 
 # In jaxlib 0.10.2 the CPU library that takes over large sums can give wrong numbers, past some
 # 16,000 rows. It is also slower than XLA's own code on ours. It keeps the matrix products.
-SAFE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+_LIBRARY, _SAFE_ROWS = "xla_cpu_experimental_ynn_fusion_type", 16_000
+SAFE = {_LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+
+
+def cpu_options(*, is_thorough: bool, optimises: bool, plain_sums: bool) -> dict[str, Any]:
+    # Each part of a split program repeats the compiler's set-up, so each core gets one.
+    options: dict[str, Any] = SAFE | {"xla_cpu_parallel_codegen_split_count": num_cores()}
+    if not is_thorough:
+        # The newer code generator takes twice as long, and LLVM's higher levels half as long again.
+        options["xla_cpu_use_fusion_emitters"] = False
+        options["xla_backend_optimization_level"] = int(optimises)
+    return options | ({"xla_disable_hlo_passes": "tree_reduction_rewriter"} if plain_sums else {})
+
+
+def traced_doubts(rows: int) -> tuple[Doubt, ...]:
+    """Of a density that sums over `rows` inside the user's program, where `SAFE` cannot be set."""
+    is_faulty = jaxlib.__version__.startswith("0.10.") and on_cpu() and rows > _SAFE_ROWS
+    if not is_faulty or _LIBRARY in os.environ.get("XLA_FLAGS", ""):
+        return ()
+    text = (
+        f"The density sums over {rows:,} rows. Under jit, jaxlib {jaxlib.__version__} can get such "
+        "sums wrong on a CPU, and the draws with them. Upgrade JAX, call this outside jit, or set "
+        f"XLA_FLAGS=--{_LIBRARY}=individual_dot before Python starts."
+    )
+    return (Doubt("compiler", text),)
 
 
 def computed_once(reals: Any) -> Any:

@@ -71,7 +71,7 @@ class Runner:
             _TOTAL_BYTES // num_chains,
         )
         self.capacity = min(max(room // each, 1), _BUFFER_DRAWS)
-        self._effort = effort.for_sampling(self.code, size, num_chains, self.group_size * entries)
+        self._effort = effort.for_sampling(self.code, size, num_chains)
         self._programs: dict[Any, Any] = {}
         self._resident: dict[str, tuple[list[Any], Any]] = {}
         # All hosts must make the same calls, so there the clock cannot set the chunks.

@@ -23,6 +23,8 @@ from gmc_jax.manifolds.power import map_leading, unwrap
 _MOST_TRIES, _FEWEST_TRIES, _SEARCH_WORK = 200_000, 2_000, 2e11
 # If so many tries find no point of the manifold at all, more will not either.
 _TRIES_FOR_A_SOLUTION = 500
+# A log density this many times another's is beyond a cliff, as of an unstable recursion.
+_CLIFF = 1e8
 
 
 @dataclass(frozen=True)
@@ -73,11 +75,9 @@ class Search:
 
         def best_of(coordinates: Coordinates) -> Point:
             points = probe(coordinates)
-            merit = (
-                1 * finite_rows(points.coordinates)
-                + finite_rows(points.value)
-                + finite_rows(points)
-            )
+            is_finite, depth = finite_rows(points), xp.abs(points.value) + 1
+            merit = 1 * finite_rows(points.coordinates) + finite_rows(points.value) + is_finite
+            merit += is_finite & (depth / _CLIFF < xp.where(is_finite, depth, np.inf).min())
             return take(points, firsts + merit.reshape(self.seekers, -1).argmax(1))
 
         def goes_on(search: Any) -> Any:

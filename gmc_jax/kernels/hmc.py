@@ -2,10 +2,10 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax.common.elementary import standard_normal
 from gmc_jax.common.trees import select
 from gmc_jax.common.xla import computed_once
 from gmc_jax.kernels.info import Info, report
@@ -16,7 +16,7 @@ from gmc_jax.metrics.base import Metric
 
 def draw_noise(rng_key: Array, metric: Metric, dtype: Any) -> tuple[Array, Array]:
     """The momentum's noise and the log of a uniform number, from one call of the generator."""
-    noise = computed_once(standard_normal(rng_key, metric.noise_size + 2, dtype))
+    noise = computed_once(jax.random.normal(rng_key, (metric.noise_size + 2,), dtype))
     # Half the sum of two squared normals is exponential.
     return noise[2:], -(noise[0] ** 2 + noise[1] ** 2) / 2
 

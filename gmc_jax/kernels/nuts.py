@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax.common.elementary import standard_normal
 from gmc_jax.common.trees import select, take
 from gmc_jax.kernels.info import Info, report
 from gmc_jax.kernels.integrator import SOUND, Phase, integrate, judge, launch
@@ -81,7 +80,7 @@ def nuts_transition(
 ) -> tuple[Point, Info]:
     dtype = point.value.dtype
     noise_key, tree_key = jax.random.split(rng_key)
-    start = launch(metric, point, standard_normal(noise_key, metric.noise_size, dtype))
+    start = launch(metric, point, jax.random.normal(noise_key, (metric.noise_size,), dtype))
     initial_energy = start.energy(metric)
 
     def heading(phase: Phase) -> Array:

@@ -9,6 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gmc_jax.common.anywhere import namespace
@@ -112,8 +113,9 @@ class FrameMetric(Metric):
         if self.column_scale is not None:
             speed_squared += (n - p) * self.column_scale[..., 0] ** 2
         if self.plane_scale is not None:
-            squares = self.plane_scale**2
-            speed_squared += squares.sum(-1) - squares.diagonal(0, -2, -1)
+            # Subtracting the diagonal from the whole sum could round to below zero.
+            is_plane = ~np.eye(p, dtype=bool).reshape(*[1] * (self.plane_scale.ndim - 2), p, p)
+            speed_squared += (self.plane_scale**2 * is_plane).sum(-1)
         return MAX_ANGLE * speed_squared.max(-1) ** -0.5
 
     def refit(self, points: Any, forces: Any) -> "FrameMetric":

@@ -2,15 +2,36 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax.common.elementary import log, polynomial
-
 _PIVOT = 5.0
+
+
+def _polynomial(coefficients: list[Any], x: Array) -> Any:
+    """Lowest power first. Estrin's pairing keeps the chains of dependent operations short."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [
+        low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
+    ]
+    return _polynomial(pairs + coefficients[2 * len(pairs) :], x * x)
+
+
+def _log(x: Array) -> Array:
+    """Of a positive number that is not subnormal. On a CPU, XLA's own takes a float64 at a time."""
+    if x.dtype != np.float64:
+        return jnp.log(x)
+    bits = jax.lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = _polynomial([2 / k for k in range(1, 22, 2)], ratio * ratio)
+    return exponent.astype(np.int32) * math.log(2) + ratio * series
 
 
 @functools.cache
@@ -31,13 +52,13 @@ def _value_and_slope(z: Array) -> tuple[Array, Array]:
     shifted = jnp.abs(z) + _PIVOT
     coefficients = _tail_coefficients(23 if z.dtype == np.float64 else 10)
     # XLA stores a quotient, but would compute a product again for each of its uses.
-    scaled_tail = polynomial(coefficients, 1 - 2 * _PIVOT / shifted) / shifted
+    scaled_tail = _polynomial(coefficients, 1 - 2 * _PIVOT / shifted) / shifted
     bell = jnp.exp(-z * z / 2)
     tail = bell * scaled_tail
     is_left = z < 0
     body = jnp.where(is_left, scaled_tail, 1 - tail)
     # On the right, the second term restores the digits that 1 − tail rounds away.
-    value = log(body) - jnp.where(is_left, z * z / 2, (body - 1) + tail)
+    value = _log(body) - jnp.where(is_left, z * z / 2, (body - 1) + tail)
     return value, jnp.where(is_left, 1, bell) / (math.sqrt(math.tau) * body)
 
 

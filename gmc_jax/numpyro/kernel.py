@@ -141,8 +141,9 @@ class GeodesicNUTS(MCMCKernel):
         model, is_batch = bind(self._model, model_args, model_kwargs), _is_batch(rng_key)
         self._sites = sites = Sites.of(model, uses_charts=False)
         self._num_warmup, self._sample_fn, layout = num_warmup, True, Layout.of(sites.manifold)
-        code, _, doubts = trace_density(sites.density(model, self._is_forward), layout, ())
-        warn([*doubts, *sites.doubts, *component_doubts(sites.manifold)])
+        density = trace_density(sites.density(model, self._is_forward), layout, ())
+        code = density.code
+        warn([*density.traced_doubts(), *sites.doubts, *component_doubts(sites.manifold)])
         recipe, given = read_recipe(layout, "nuts", *self._options, self._max_tree_depth)
         self._recipe = dataclasses.replace(recipe, traced=True, gradient_work=code.gradient_work)
         self._batch, count = batch_size(code, layout), len(rng_key) if is_batch else 1

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmc_jax.common import xla
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import Tree
@@ -44,7 +45,7 @@ class Code:
         def evaluate(*arguments: Any) -> Any:
             return jaxprs.evaluate(self.gradient, *arguments)
 
-        is_cpu = jax.default_backend() == "cpu" and not self.gradient.effects
+        is_cpu = xla.on_cpu() and not self.gradient.effects
         in_turn = is_cpu and thread_pool.has_costly_factorisation(self.gradient)
         # Under jit it is traced once, however many loops hold it.
         return jax.jit(jax.custom_batching.sequential_vmap(evaluate) if in_turn else evaluate)
@@ -85,6 +86,9 @@ class Density(NamedTuple):
     code: Code
     data: Data
     doubts: tuple[Doubt, ...]
+
+    def traced_doubts(self) -> tuple[Doubt, ...]:
+        return self.doubts + xla.traced_doubts(jaxprs.most_rows_in_a_sum(self.code.gradient))
 
 
 def trace_density(

@@ -68,6 +68,12 @@ def longest_sum(jaxpr: Any) -> int:
     return max((_size(e.invars[0]) // max(_size(e.outvars[0]), 1) for e in sums), default=1)
 
 
+def most_rows_in_a_sum(jaxpr: Any) -> int:
+    """The longest axis of an array that it sums, along any axis."""
+    sums = (e for e in equations(jaxpr) if e.primitive.name.startswith("reduce"))
+    return max((n for e in sums for n in e.invars[0].aval.shape), default=1)
+
+
 def work(jaxpr: Any) -> float:
     """A rough count of the arithmetic, about one unit for each addition."""
     return sum(map(_work, jaxpr.eqns))

@@ -1,11 +1,9 @@
 """Compiling programs, and finding them again. The options apply to those alone."""
 
-import contextlib
 import functools
-import gc
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from typing import Any
 
@@ -13,9 +11,9 @@ import jax
 import numpy as np
 
 from gmc_jax.common.trees import Tree, is_traced
-from gmc_jax.common.xla import cached_however_quick, home_device, is_tracing, known
-from gmc_jax.runtime import jaxprs, one_kernel, thread_pool, workers
-from gmc_jax.runtime.effort import LEAST, TINY_LOOP, Effort
+from gmc_jax.common.xla import cached_however_quick, home_device, is_tracing, known, on_cpu
+from gmc_jax.runtime import jaxprs, thread_pool, workers
+from gmc_jax.runtime.effort import LEAST, Effort
 from gmc_jax.runtime.fingerprint import Fingerprint
 
 # Each program holds memory maps, of which a process may have only so many.
@@ -113,35 +111,16 @@ class NeedsTrace(Exception):
     """The function closes over a traced value, so it can only be part of that trace."""
 
 
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes so many lasting objects that Python would scan its whole heap, to no gain."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
-@_without_collection()
 def start_compiling(function: Callable[..., Any], *arguments: Any, effort: Effort) -> Future[Any]:
-    is_cpu, joined = home_device().platform == "cpu", None
-    if is_cpu and effort.level == TINY_LOOP:
-        # Under jit it is traced only once, for the look and for the program.
-        function = jax.jit(function)
-        joined = one_kernel.as_one_kernel(function, *arguments)
-        function = joined or function
-    options = known(effort.options(is_one_kernel=bool(joined))) if is_cpu else {}
-    traced = jax.jit(function, compiler_options=options).trace(*arguments)
-    lowered, may_wait = traced.lower(), is_cpu and thread_pool.may_wait(traced.jaxpr)
+    # Under jit it is traced only once, for the look and for the program.
+    function, is_cpu = jax.jit(function), on_cpu()
+    may_wait = is_cpu and thread_pool.may_wait(jax.make_jaxpr(function)(*arguments))
+    options = known(effort.options()) if is_cpu else {}
+    lowered = jax.jit(function, compiler_options=options).lower(*arguments)
 
     def compile_it() -> Any:
         with cached_however_quick():
             compiled = lowered.compile()
-        if joined:
-            return lambda *given: compiled(*given)[0]
         return thread_pool.alone(compiled) if may_wait else compiled
 
     return workers.in_background(compile_it)

@@ -174,7 +174,9 @@ def run(call: SampleCall) -> Result:
         group_size=None,
         is_recorded=record is not None,
         record=record,
-        doubts=density.doubts + (_ONE_DRAW,) * (is_traced and count == 1),
+        doubts=density.traced_doubts() + (_ONE_DRAW,) * (count == 1)
+        if is_traced
+        else density.doubts,
     )
 
     if is_traced:

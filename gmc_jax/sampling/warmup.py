@@ -69,9 +69,9 @@ def warmup(
         layout, kernel, metric, target_acceptance_rate, reparameterize=reparameterize
     )
     density = trace_density(logdensity_fn, layout, args)
-    warn(density.doubts)
     starts = read_starts(layout, position, "position", 1, run_once)
     traced = needs_trace(layout, rng_key, density.data, starts, given)
+    warn(density.traced_doubts() if traced else density.doubts)
     recipe = dataclasses.replace(
         recipe, gradient_work=density.code.gradient_work, leapfrog=True, traced=traced
     )

@@ -4,16 +4,17 @@ import numpy as np
 import pytest
 
 import gmc_jax as gmc
-from gmc_jax.adaptation import choice, climb, clusters, joint_fit, ladder, length, step_size
+from gmc_jax.adaptation import choice, climb, joint_fit, ladder, length, rescue, step_size
 from gmc_jax.adaptation.evidence import is_climbing
 from gmc_jax.adaptation.pooling import pool_columns, pool_scales
 from gmc_jax.adaptation.recipe import Recipe
-from gmc_jax.adaptation.state import DENSE, JOINT, SIMPLE
-from gmc_jax.adaptation.timetable import SETTLE, length_of, timetable
+from gmc_jax.adaptation.timetable import LEARN, SETTLE, Schedule, length_of, timetable
 from gmc_jax.kernels.info import Info
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.layout import Layout
+from gmc_jax.metrics.base import MAX_ANGLE
 from gmc_jax.metrics.diagonal import DiagonalMetric
+from gmc_jax.metrics.frame import FrameMetric
 from gmc_jax.metrics.generators import Generators
 from gmc_jax.metrics.roots import PlainRoot
 from tests.support import spd
@@ -30,7 +31,6 @@ def test_a_timetable_has_the_length_that_was_asked_for(count):
     windows = timetable(count)
     assert length_of(windows) == count
     assert [w.start for w in windows[1:]] == [w.start + w.size for w in windows[:-1]]
-    assert not any(w.is_optional for w in windows)
     assert count < 150 or windows[-1].phase == SETTLE
 
 
@@ -82,15 +82,15 @@ def test_large_energy_errors_warn_of_a_cliff_before_any_divergence(error, is_out
 
 def test_the_slowest_direction_is_found_off_the_axes():
     draws, direction = normal(400, 4, 20), np.ones(20) / np.sqrt(20)
-    assert length.typical_sigma(draws, 400, tail_factor=1) == pytest.approx(1, abs=0.1)
+    assert length.typical_sigma(draws, 400) == pytest.approx(1, abs=0.1)
     stretched = draws + 4 * (draws @ direction)[..., None] * direction
-    assert length.typical_sigma(stretched, 400, tail_factor=1) == pytest.approx(5, rel=0.1)
+    assert length.typical_sigma(stretched, 400) == pytest.approx(5, rel=0.1)
 
 
 def test_the_length_grows_in_stages_and_retreats_from_walls():
-    assert length.next_length(1, 0.1, 10, 0, False) == pytest.approx(10 * length.LONGEST)
-    assert length.next_length(100, 0.1, 10, 0, False) == 40
-    assert length.next_length(100, 0.1, 10, 0.9, False) < 10
+    assert length.next_length(1, 0.1, 10, 0) == pytest.approx(10 * length.LONGEST)
+    assert length.next_length(100, 0.1, 10, 0) == 40
+    assert length.next_length(100, 0.1, 10, 0.9) < 10
 
 
 def test_a_rising_log_density_is_told_from_noise():
@@ -102,7 +102,7 @@ def test_an_entry_whose_steps_round_to_nothing_gets_larger_ones():
     points = np.stack([np.full(10, 65.0), normal(10)], 1).astype(np.float32)
     old = DiagonalMetric(gmc.Euclidean(2), np.float32([1e-9, 1]))
     with np.errstate(all="ignore"):
-        assert 65 + np.float32(0.1) * old.refit(points, -points, 2).scale[0] > 65
+        assert 65 + np.float32(0.1) * old.refit(points, -points).scale[0] > 65
 
 
 def test_a_root_is_refitted_to_the_covariance_from_draws_in_the_wrong_place():
@@ -110,15 +110,6 @@ def test_a_root_is_refitted_to_the_covariance_from_draws_in_the_wrong_place():
     forces = -np.linalg.solve(covariance, offsets.T).T
     root = joint_fit.refit_root(PlainRoot(np.eye(5)), offsets, forces, np.ones(4000), np.zeros(5))
     np.testing.assert_allclose(root.factor @ root.factor.T, covariance, atol=0.01)
-    mask = np.arange(5) < 3
-    part = joint_fit.restrict(root, mask).factor
-    np.testing.assert_allclose((part @ part.T)[:3], covariance[:3] * mask, atol=0.01)
-
-
-def test_an_excursion_is_left_out_of_a_fit():
-    draws = normal(50, 3)
-    draws[7] *= 100
-    assert np.flatnonzero(~joint_fit.is_ordinary(draws, np.ones(50))).tolist() == [7]
 
 
 def test_a_climb_finds_the_peak_and_its_covariance_from_far_away():
@@ -142,34 +133,30 @@ def test_a_climb_finds_the_peak_and_its_covariance_from_far_away():
 
 
 def test_a_chain_is_near_a_peak_only_within_its_bulk():
-    assert clusters.is_near(normal(1000, 10), 10).all()
-    assert not clusters.is_near(normal(1000, 10) + 10, 10).any()
+    assert rescue.is_near(normal(1000, 10), 10).all()
+    assert not rescue.is_near(normal(1000, 10) + 10, 10).any()
 
 
-@pytest.mark.parametrize(
-    ("sigma", "spread", "cost", "modes"),
-    [
-        ([1, 1], [0, 0], 3, [SIMPLE, SIMPLE]),
-        ([1, 1], [0, 0], 50, [JOINT, JOINT]),
-        ([1, 9], [0, 0], 3, [JOINT, JOINT]),
-        ([1, 9], [0.9, 0], 50, [SIMPLE, JOINT]),
-        ([9, 1], [0.9, 0], 50, [DENSE, SIMPLE]),
-    ],
-    ids=["quick", "costly", "slow direction", "covers its manifold", "and holds back"],
-)
-def test_the_joint_metric_is_chosen_where_it_pays(sigma, spread, cost, modes):
+def test_the_joint_metric_is_tried_where_it_may_pay():
     recipe = Recipe(Layout.of((gmc.Sphere(5), gmc.Euclidean(3))), "hmc", "auto")
-    given = map(np.array, ([SIMPLE, SIMPLE], sigma, spread, cost, True))
-    assert choice.next_modes(recipe, *given).tolist() == modes
+    assert not choice.joint_pays(recipe, 3, 1)
+    assert choice.joint_pays(recipe, 50, 1)
+    assert choice.joint_pays(recipe, 3, 9)
+    assert choice.can_join(recipe, np.array([0.9, 0])).tolist() == [False, True]
 
 
-def test_a_metric_that_did_not_pay_is_given_up():
-    assert choice.falls_back(20, 10, 3)
-    assert not choice.falls_back(11, 10, 3)
-    assert choice.falls_back(20, 25, 20)
-    assert not choice.falls_back(20, 60, 20)
-    assert choice.dethrones(np.array(10), np.nan)
-    assert not choice.dethrones(np.array(20), 10)
+def test_a_schedule_of_given_length_hands_out_no_more():
+    schedule = Schedule(400, done=100)
+    while window := schedule.more(LEARN, 50):
+        schedule.done += window.size
+    assert schedule.done == 300
+    assert Schedule(None).more(LEARN, 5000).size == 5000
+
+
+def test_a_step_limit_survives_scales_far_below_those_of_the_diagonal():
+    scales = np.float32(np.where(np.eye(3), 0.7, 1e-5))
+    limit = FrameMetric(gmc.SpecialOrthogonal(3), None, scales).max_step_size()
+    assert limit == pytest.approx(MAX_ANGLE / (2**0.5 * 1e-5), rel=1e-4)
 
 
 def test_rungs_move_towards_the_pair_that_rejects():

@@ -119,7 +119,13 @@ def test_what_cannot_be_resumed_is_noticed(saved):
 @pytest.mark.quick
 @pytest.mark.parametrize(
     ("name", "metric"),
-    [("1", "frame"), ("1_dense", "dense"), ("1_tempered", "frame"), ("2_joint", "joint")],
+    [
+        ("1", "frame"),
+        ("1_dense", "dense"),
+        ("1_tempered", "frame"),
+        ("2_joint", "joint"),
+        ("3_joint", "joint"),
+    ],
 )
 def test_a_file_of_each_version_opens_and_resumes(name, metric):
     path = ROOT / f"tests/fixtures/version_{name}.npz"

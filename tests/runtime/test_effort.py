@@ -1,7 +1,5 @@
 """What shortens a first call changes no answer and no setting."""
 
-import gc
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ import pytest
 import gmc_jax as gmc
 from gmc_jax.common import xla
 from gmc_jax.manifolds.layout import Layout
-from gmc_jax.runtime import effort, programs
+from gmc_jax.runtime import effort
 from gmc_jax.runtime.density import trace_density
 from tests.support import KEY, ignore_doubts
 
@@ -33,17 +31,6 @@ def test_a_long_float32_sum_keeps_its_tree_even_if_it_is_of_data_alone(rows, is_
 def test_an_unknown_option_is_left_out_and_the_others_kept():
     level = {"xla_backend_optimization_level": 1}
     assert xla.known(level | {"xla_no_such_option": True}) == level
-
-
-@pytest.mark.parametrize("is_on", [True, False])
-def test_the_garbage_collector_is_left_as_it_was_even_after_an_error(is_on):
-    (gc.enable if is_on else gc.disable)()
-    try:
-        with pytest.raises(ZeroDivisionError):
-            programs.start_compiling(lambda: 1 / 0, effort=effort.LEAST)
-        assert gc.isenabled() == is_on
-    finally:
-        gc.enable()
 
 
 @ignore_doubts

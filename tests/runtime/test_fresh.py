@@ -123,9 +123,13 @@ gmc.sample(jax.random.key(0), lambda x: pull @ x, gmc.Sphere(3))
     [jax.disable_jit, lambda: jax.numpy_dtype_promotion("strict"), lambda: jax.debug_nans(True)],
 )
 def test_settings_for_debugging_change_nothing(setting):
-    plain = gmc.sample(KEY, vmf, SPHERE, num_samples=10).draws
+    def walled(x):
+        return jnp.log(x[2])
+
+    plain = gmc.sample(KEY, walled, SPHERE, num_samples=10).draws
+    jax.clear_caches()
     with setting():
-        np.testing.assert_array_equal(gmc.sample(KEY, vmf, SPHERE, num_samples=10).draws, plain)
+        np.testing.assert_array_equal(gmc.sample(KEY, walled, SPHERE, num_samples=10).draws, plain)
 
 
 def test_the_precision_of_products_is_part_of_a_program(compilations):

@@ -1,0 +1,115 @@
+"""Chains that start badly, and warm-ups that are cut short."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gmc_jax as gmc
+from gmc_jax.sampling import collect
+from tests.support import KEY, assert_mean, ess, ignore_doubts, listen, run_chains
+
+
+def restarts(result):
+    return sum(row.restarts for row in result.warmup)
+
+
+def two_modes(x, log_share, width):
+    other = log_share - jnp.sum((x - 30) ** 2) / (2 * width**2) - 2 * jnp.log(width)
+    return jnp.logaddexp(-jnp.sum(x**2) / 2, other)
+
+
+def from_both_modes(log_share, width):
+    starts = np.array([[0, 0], [0, 0], [0, 0], [30.0, 30]])
+    options = {"initial_position": starts, "args": (log_share, width)}
+    return listen(gmc.sample, KEY, two_modes, gmc.Euclidean(2), **options)
+
+
+def test_a_chain_in_a_negligible_mode_starts_again(dtype):
+    result, heard = from_both_modes(-40.0, 1.0)
+    assert restarts(result) == 1
+    assert not heard
+    assert_mean(result.draws**2, 1)
+
+
+def test_a_low_mode_that_is_wide_enough_to_matter_keeps_its_chain():
+    def density(x):
+        wide = -jnp.sum((x - 3000) ** 2) / 2e4 - 10 * np.log(100)
+        return jnp.logaddexp(-jnp.sum(x**2) / 2, wide)
+
+    starts = np.array([0, 0, 0, 3000.0])[:, None] * np.ones(10)
+    result, heard = listen(gmc.sample, KEY, density, gmc.Euclidean(10), initial_position=starts)
+    assert restarts(result) == 0
+    assert "modes" in heard
+
+
+@pytest.mark.slow
+def test_no_key_loses_a_chain_beyond_a_cliff():
+    noise = np.random.default_rng(0).normal(0, 0.2, 201)
+
+    def moving_average(p, y):
+        errors = jax.lax.scan(lambda e, y: 2 * (y - p["weight"] * e,), 0.0, y)[1]
+        return -jnp.sum((errors / p["sd"]) ** 2) / 2 - 200 * jnp.log(p["sd"]) - p["weight"] ** 2 / 8
+
+    manifold, y = {"weight": gmc.Euclidean(), "sd": gmc.Positive()}, noise[1:] + 0.3 * noise[:-1]
+    for key in jax.random.split(KEY, 8):
+        result = gmc.sample(key, moving_average, manifold, args=(y,), num_samples=300)
+        assert np.abs(result.draws["weight"].mean(1) - 0.3).max() < 0.15
+
+
+def test_early_steps_do_not_leap_to_absurd_values():
+    seen = []
+
+    def density(x):
+        jax.debug.callback(lambda x: seen.append(np.abs(x).max()), x)
+        return -1e4 * (jnp.exp(x) - 0.7) ** 2 - x**2 / 2
+
+    gmc.sample(KEY, density, gmc.Euclidean(), num_samples=200)
+    assert max(seen) < 30
+
+
+def stiff(x):
+    return -jnp.sum(((x - 3) / jnp.array([0.01, 0.1, 1])) ** 2) / 2
+
+
+@ignore_doubts
+def test_a_warm_up_that_was_cut_goes_on_at_resume(tmp_path):
+    options = {"num_warmup": 60_000, "num_samples": 10}
+    cut, heard = listen(gmc.sample, KEY, stiff, gmc.Euclidean(3), max_seconds=1e-3, **options)
+    assert "warm-up" in heard["deadline"]
+    assert sum(row.transitions for row in cut.warmup) < 60_000
+    cut.save(tmp_path / "cut.npz")
+    whole = gmc.resume(gmc.load(tmp_path / "cut.npz"), stiff, num_samples=1000)
+    assert sum(row.transitions for row in whole.warmup) == 60_000
+    assert not whole.untrusted()
+    assert_mean(whole.draws, 3)
+
+
+def test_a_long_warm_up_is_checkpointed(tmp_path, monkeypatch):
+    path, save = tmp_path / "run.npz", gmc.Result.save
+
+    def save_and_die(result, *arguments):
+        save(result, *arguments)
+        raise SystemExit
+
+    with monkeypatch.context() as patch:
+        patch.setattr(collect, "_LONG_WARMUP", 0)
+        patch.setattr(gmc.Result, "save", save_and_die)
+        with pytest.raises(SystemExit):
+            gmc.sample(KEY, stiff, gmc.Euclidean(3), checkpoint=path, checkpoint_seconds=1e-6)
+    saved = gmc.load(path)
+    assert saved.draws.shape == (4, 0, 3)
+    assert_mean(gmc.resume(saved, stiff, num_samples=1000).draws, 3)
+
+
+@pytest.mark.slow
+def test_the_kernel_that_warmup_tunes_does_not_resonate():
+    stiffness, sphere = np.append(0, np.geomspace(300, 1500, 29)), gmc.Sphere(30)
+
+    def density(x):
+        return -stiffness @ x**2
+
+    state, parameters = gmc.warmup(KEY, density, sphere, np.eye(30)[0], kernel="hmc")
+    assert isinstance(parameters["num_integration_steps"], int)
+    draws = run_chains(gmc.hmc(density, sphere, **parameters), state.position, 1000)[0]
+    assert ess(draws[..., 1:] ** 2) > 500
