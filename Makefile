@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # A folder with the public data sets that docs/benchmarks.md lists.
 DATA ?= .
 
-.PHONY: demo test test-slow test-quick lint notebooks reference bench bench-quick
+.PHONY: demo test test-slow test-quick lint notebooks reference bench bench-quick bench-devices suite
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python -m gmc_jax.demo
@@ -35,6 +35,12 @@ bench: $(VENV)/.has-bench
 
 bench-quick: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.race --data "$(DATA)" --quick
+
+bench-devices: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.devices
+
+suite: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.suite --data "$(DATA)" --quick
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

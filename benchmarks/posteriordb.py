@@ -177,15 +177,16 @@ def motorcycle(data):
     return logdensity, manifold
 
 
-def radon_in_minnesota(data):
+def radon_in_minnesota(data, is_centred=True):
     county = data["county_idx"].astype(int) - 1
     inputs = np.stack([data["log_uppm"], data["floor_measure"]], 1)
 
     def logdensity(p):
         prior = _normal(jnp.append(p["beta"], p["mu_alpha"]), 0, 10)
         prior += _normal(p["sigma_alpha"]) + _normal(p["sigma_y"])
-        prior += _normal(p["alpha"], p["mu_alpha"], p["sigma_alpha"])
-        expected = p["alpha"][county] + inputs @ p["beta"]
+        alpha, centre, spread = p["alpha"], p["mu_alpha"], p["sigma_alpha"]
+        prior += _normal(alpha, centre, spread) if is_centred else _normal(alpha)
+        expected = (alpha if is_centred else centre + spread * alpha)[county] + inputs @ p["beta"]
         return prior + _normal(data["log_radon"], expected, p["sigma_y"])
 
     scales = dict.fromkeys(("sigma_alpha", "sigma_y"), POSITIVE())

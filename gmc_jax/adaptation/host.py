@@ -151,14 +151,16 @@ class HostWarmup:
 
     def dense_metric(self, best: Measured) -> tuple[Measured, Tuner | None]:
         recipe = self.recipe
+        if best.is_restless and not best.is_refined:  # draws on the way give no second moment
+            return best, None
         wanted = np.array(recipe.dense_candidates) & (best.tuner.shared.modes == SIMPLE)
         if recipe.metric != "dense" and wanted.any():
             sigmas = block_sigmas(best.tuner.tuning, best.evidence)
             wanted &= choice.is_worth_a_trial(sigmas, np.array(recipe.dense_surcharges))
             wanted &= self.schedule.has(LEARN)
-        return best, block_fit.with_dense(
-            best.tuner, wanted, best.evidence
-        ) if wanted.any() else None
+        if not wanted.any():
+            return best, None
+        return best, block_fit.with_dense(best.tuner, wanted, best.evidence)
 
     def take_up(self, candidate: Tuner, best: Measured) -> Measured:
         """A new kind of metric is refined before it meets the old, unless the user chose it."""

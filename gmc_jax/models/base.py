@@ -121,7 +121,8 @@ def with_starts(
     args: tuple[Any, ...],
     starts: Tree,
     has_rival_modes: Any = False,
+    free_signs: tuple[str, ...] = (),
 ) -> Model:
     """`sample` begins at `starts`, a stack with the best first."""
-    hints = Hints(starts, has_rival_modes, Layout.of(manifold))
+    hints = Hints(starts, has_rival_modes, Layout.of(manifold), free_signs)
     return Model(logdensity_fn, manifold, (*args, hints), take(starts, 0))

@@ -107,7 +107,7 @@ def axial_data(axes: Any, law: str = "watson", *, prior_scale: float = 3.0) -> M
     manifold = {"axis": Sphere(n), "concentration": Euclidean()}
     # On a circle, a girdle is a cluster about the other axis. Weak modes merge at no concentration.
     are_apart = count * xp.abs(peaks["concentration"]).min() ** 2 > n**2
-    return with_starts(_watson, manifold, arrays, starts, is_close & are_apart & (n > 2))
+    return with_starts(_watson, manifold, arrays, starts, is_close & are_apart & (n > 2), ("axis",))
 
 
 def _cluster_over_girdle(values: Any, count: int, n: int) -> Any:

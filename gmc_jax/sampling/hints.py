@@ -14,6 +14,7 @@ class Hints:
     starts: Tree  # a stack of positions, which the chains take in turn
     has_rival_modes: Any  # only tempering can weigh them
     layout: Layout = static()
+    free_signs: tuple[str, ...] = static(default=())  # which tempering would mix, but slowly
 
     def starts_for(self, num_chains: int) -> Tree:
         count = len(self.layout.structure.flatten_up_to(self.starts)[0])

@@ -136,9 +136,9 @@ def run(call: SampleCall) -> Result:
     hints, start = find_hints(layout, check_args(call.args)), call.initial_position
     if hints and start is None:
         start = hints.starts_for(num_chains)
-    tempering = (
-        True if hints and hints.needs_tempering and call.tempering is False else call.tempering
-    )
+    tempering, flips = call.tempering, call.sign_flips
+    if hints and hints.needs_tempering and tempering is False:
+        tempering, flips = True, flips or {name: [] for name in hints.free_signs} or False
     recipe, given = read_recipe(
         layout,
         call.kernel,
@@ -146,7 +146,7 @@ def run(call: SampleCall) -> Result:
         call.target_acceptance_rate,
         call.max_tree_depth,
         tempering,
-        call.sign_flips,
+        flips,
         call.reparameterize,
     )
     devices = read_devices(call.devices)

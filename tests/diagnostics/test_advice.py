@@ -158,7 +158,7 @@ def test_the_centre_is_a_point_on_every_space_and_after_flips():
 
 def test_a_start_from_optimize_cures_chains_in_a_poor_mode():
     def density(x):
-        return jnp.logaddexp(500 * x[2], 470 * x[0])
+        return jnp.logaddexp(500 * x[2], 492 * x[0])
 
     assert (
         "optimize" in run(density, SPHERE, initial_position=[[0, 0, 1], [1, 0, 0]] * 2)[1]["modes"]
