@@ -22,7 +22,9 @@ def made_up(name, folder, is_centred):
 
 
 def published(file, build, scale, folder, is_centred):
-    data = {k: np.asarray(x, float) for k, x in read_json(folder, f"posteriordb/{file}").items()}
+    data = {
+        k: np.asarray(x, float) for k, x in read_json(folder, f"posteriordb/{file}.json").items()
+    }
     return Case(Model(*build(data, is_centred)[:2], ()), lambda draws: np.log(draws[scale]))
 
 

@@ -12,7 +12,7 @@ from gmc_jax.maps.funnel import Law
 
 # A child must lower its loss by this many draws' worth. The ridge is for what no point has seen.
 _WORTH_A_CHILD, _RIDGE = 30, 1e-5
-_FIRST_STEPS, _LATER_STEPS = 20, 8
+_FIRST_STEPS, _LATER_STEPS, _SMALL_GAIN = 20, 8, 1e-3
 # The mean log of a squared normal number is this far under the log of its variance.
 _LOG_BIAS = 1.27
 
@@ -95,9 +95,12 @@ class LawFit:
                 self._slopes(x), errors, damping, _RIDGE * (x - self._first)[..., None]
             )
             new = self._errors(tried)
-            gains = (loss(tried, new) < loss(x, errors))[:, None]
+            before, after = loss(x, errors), loss(tried, new)
+            gains = (after < before)[:, None]
             x, errors = np.where(gains, tried, x), np.where(gains.T, new, errors)
             damping = damping * np.where(gains, 0.1, 10)
+            if (np.abs(after - before) < _SMALL_GAIN).all():
+                break
         self._x = x
         (u, g, _), left = self._points, (errors**2).mean(0)
         unmapped = 2 * (u.std(0) * g.std(0) + ((u - u.mean(0)) * g).mean(0))

@@ -85,18 +85,19 @@ def fit_mapping(hubs: Hubs, probe: Probe) -> tuple[Mapping, int]:
     if len(indices) <= HUBS_PER_CHILD:
         rows, is_linked = _children_basis(chart, indices, centre, units, reach), is_linked | True
     padding = ((0, 0), (0, HUBS_PER_CHILD - links.shape[1]))
-    links, is_linked = np.pad(indices[links], padding, "edge"), np.pad(is_linked, padding)
-    is_linked[indices], basis = False, np.linalg.inv(rows)
+    links, is_linked[indices], basis = indices[links], False, np.linalg.inv(rows)
 
     def of_children(w: Any, forces: Any) -> tuple[Any, Any, Any]:
         return w @ rows.T, forces @ basis, w[:, links] * is_linked
 
     def funnel_so_far() -> FunnelMap:
-        return FunnelMap(
-            basis, rows, links.astype(np.int32), fit.is_child & is_linked.any(1), fit.law
-        )
+        # One shape for any number of hubs, so that a refit compiles nothing.
+        law = fit.law._replace(slopes=np.pad(fit.law.slopes, padding))
+        padded = np.pad(links, padding, "edge").astype(np.int32)
+        return FunnelMap(basis, rows, padded, fit.is_child & is_linked.any(1), law)
 
-    fit = LawFit(*of_children(w, forces))
+    some = slice(None, None, max(1, len(w) // _MADE_UP))
+    fit = LawFit(*of_children(w[some], forces[some]))
     # Chains are slow to enter a neck in which the map is still wrong, so the fit goes ahead.
     for _ in range(_ROUNDS):
         points = _further_out(

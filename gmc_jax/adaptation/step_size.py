@@ -27,7 +27,7 @@ _NOISE = 3.0
 # More divergences than this warn of a cliff that the acceptance rate does not show.
 _TOLERATED_DIVERGENCES, _CAUTION = 1e-3, math.log(0.8)
 # A short window may miss them, but not their forerunners: energy errors that no stable step makes.
-_UNSTABLE_ERROR, _TOLERATED_INSTABILITIES = 10.0, 1e-2
+_UNSTABLE_ERROR, _TOLERATED_INSTABILITIES = 10.0, 2e-3
 # Under a fitted metric the three-stage scheme accepts nearly all up to this step, and soon after
 # nearly nothing. That is so at the usual acceptance rate.
 _LARGEST_STAGE, _USUAL_RATE = 0.95, 0.8

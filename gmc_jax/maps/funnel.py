@@ -25,12 +25,18 @@ class Law(NamedTuple):
 
     def at(self, hubs: Any) -> tuple[Any, Any, Any]:
         """m, log s, and the share ρ of the precision that is e^t. `hubs` are (..., child, hub)."""
-        xp, t = namespace(self, hubs), self.level + (self.slopes * hubs).sum(-1)
-        log_precision = xp.logaddexp(self.cap, t)
-        share, rest = xp.exp(t - log_precision), xp.exp(self.cap - log_precision)
-        between = xp.exp((t + self.cap) / 2 - log_precision)
+        xp, count = namespace(self, hubs), self.slopes.shape[1]
+        t = self.level + sum(self.slopes[:, k] * hubs[..., k] for k in range(count))
+        is_led = t > self.cap
+        ratio = xp.exp(xp.where(is_led, self.cap - t, t - self.cap) / 2)
+        total = 1 + ratio**2
+        share, log_precision = (
+            xp.where(is_led, 1, ratio**2) / total,
+            xp.where(is_led, t, self.cap) + xp.log(total),
+        )
         held, led, halfway = (self.centres[:, k] for k in range(3))
-        return rest * held + share * led + between * halfway, -log_precision / 2, share
+        rest = xp.where(is_led, ratio**2, 1) / total
+        return rest * held + share * led + ratio / total * halfway, -log_precision / 2, share
 
 
 class FunnelMap(NamedTuple):

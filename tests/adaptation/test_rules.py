@@ -77,7 +77,7 @@ def test_large_energy_errors_warn_of_a_cliff_before_any_divergence(error, is_out
     info = Info(0.0, *[np.False_] * 3, np.bool_(is_outside), 0, error, 1, 0)
     step = step_size.update(step_size.start(np.array(0.0)), info, 0.8)
     assert step_size.diverges(step, 50) == is_cliff
-    assert not step_size.diverges(step, 200)
+    assert not step_size.diverges(step, 1000)
 
 
 def test_the_slowest_direction_is_found_off_the_axes():
