@@ -121,10 +121,8 @@ def weather(folder):
     data = read_csv(folder, "canadian_temperature.csv").reshape(73, 5, 35).mean(1).T
     data = data - data.mean(0) - data.mean(1, keepdims=True) + data.mean()
     left, sizes, right = np.linalg.svd(data, full_matrices=False)
-    lags, unexplained = (
-        5.0 * np.subtract.outer(range(73), range(73)),
-        (sizes[3:] ** 2).sum() / data.size,
-    )
+    lags = 5.0 * np.subtract.outer(range(73), range(73))
+    unexplained = (sizes[3:] ** 2).sum() / data.size
     usual_width = 365 / (4 * np.pi)
     firmness = 2 + (usual_width / 5) ** 2
 

@@ -174,10 +174,8 @@ def nutpie_low_rank(case, size):
     program, count = compiled(evaluate, first), 300
 
     def run(seed):
-        vectors, calls = (
-            np.array(expansion.vectors(starts(case, seed, size.chains))),
-            itertools.count(),
-        )
+        vectors = np.array(expansion.vectors(starts(case, seed, size.chains)))
+        calls = itertools.count()
 
         def on_host(vector):
             next(calls)

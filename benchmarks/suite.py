@@ -41,7 +41,7 @@ WITH_A_FUNNEL = {
     "election88",
 }
 # No rule of the warm-up is chosen on these.
-HELD_OUT = {"bingham", "ppca-digits", "eigenmodel-protein", "small-grid", "mcmurdo", "ark"}
+HELD_OUT = {"ppca-digits", "eigenmodel-protein", "small-grid", "mcmurdo", "ark"}
 HELD_OUT |= {"garch11", "gp_regr", "hmm_example", "nes2000", "sblrc", "radon_all", "antipode"}
 HELD_OUT |= {"sparse_weights"}
 # The quick form leaves these out.

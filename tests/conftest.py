@@ -7,7 +7,7 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 if jax.__version_info__ < (0, 11):
-    # This halves the time to compile, which is most of the suite's.
+    # This halves the time to compile. test_traced.py and the newer JAX run without it.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 

@@ -12,8 +12,9 @@ from gmc_jax.common.anywhere import namespace
 FEW_GRADIENTS = 4.5
 # A climb costs each transition of a default run about this share of one Newton step.
 _CLIMB_PER_TRANSITION = 1 / 500
-# Past this variance of a column, draws often lie a quarter turn from any anchor.
-WIDE = 0.45
+# Past this variance of a column, draws often lie a quarter turn from any anchor. A block that
+# has joined leaves only well past it, or a short window's noise would decide.
+_WIDE, _WIDE_FOR_A_MEMBER = 0.45, 0.6
 # A fitted metric leaves σ near 1. Past this, one that couples entries has something to gain.
 _WORTH_A_TRIAL = 2.5
 
@@ -26,10 +27,11 @@ def work(recipe: Recipe, modes: Any) -> Any:
     return 1 + dense + (recipe.joint_surcharge * matrices if recipe.has_joint else 0)
 
 
-def can_join(recipe: Recipe, spreads: Any) -> Any:
+def can_join(recipe: Recipe, spreads: Any, modes: Any) -> Any:
     """Which blocks the joint metric can serve. `spreads` has each one's variance of a column."""
     has_motion = np.array([i in recipe.generators.motions for i in range(len(spreads))])
-    return has_motion & ((spreads < WIDE) | (recipe.metric == "joint"))
+    wide = namespace(modes).where(modes == JOINT, _WIDE_FOR_A_MEMBER, _WIDE)
+    return has_motion & ((spreads < wide) | (recipe.metric == "joint"))
 
 
 def is_worth_a_trial(sigma: Any, surcharge: Any) -> Any:

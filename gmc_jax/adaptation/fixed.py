@@ -126,7 +126,9 @@ def _tend_joint(
     xp, modes, table = namespace(plan), plan.tuner.shared.modes, plan.tuner.shared.table
     assert table is not None
     _, safe, every = map(np.array, possible_modes(recipe))
-    is_narrow = (choice.can_join(recipe, spreads(recipe, evidence)) | (every == SIMPLE)).all()
+    is_narrow = (
+        choice.can_join(recipe, spreads(recipe, evidence), modes) | (every == SIMPLE)
+    ).all()
     wanted, is_in_use = xp.where(is_narrow, every, safe), (modes == JOINT).any()
     cost = length.gradients_per_draw(
         plan.sigma, pace.typical(plan.log_step), recipe.stages
@@ -168,21 +170,15 @@ def _start_joint(
     tuner, generators, xp = plan.tuner, recipe.generators, namespace(plan)
     chains, mask = len(tuner.point.value), generators.mask(modes == JOINT)
     slots = recipe.num_slots(chains)
-    slot, scales = (
-        xp.arange(chains, dtype=np.int32) % slots,
-        generators.scales(tuner.tuning.simple)[:slots],
-    )
-    tops, roots, picks, row = (
-        take(tuner.point, slot),
-        first_root(scales, recipe.has_full_root),
-        None,
-        plan.row,
-    )
+    slot = xp.arange(chains, dtype=np.int32) % slots
+    scales = generators.scales(tuner.tuning.simple)[:slots]
+    tops = take(tuner.point, slot)
+    roots = first_root(scales, recipe.has_full_root)
+    picks = None
+    row = plan.row
     if recipe.has_full_root and not recipe.num_temperatures:
-        steps, feet = (
-            affordable_steps(recipe.newton_work, slots),
-            take(rescue.feet(tuner, notes.starts), slice(slots)),
-        )
+        steps = affordable_steps(recipe.newton_work, slots)
+        feet = take(rescue.feet(tuner, notes.starts), slice(slots))
         peaks: Peak = each(
             lambda own: climb(generators, mask, probe, own[0], own[1], steps), (feet, scales)
         )

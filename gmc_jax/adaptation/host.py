@@ -234,7 +234,9 @@ class HostWarmup:
         if recipe.learns and window.phase <= LEARN:
             tuner = block_fit.rescale(tuner, evidence)
         if recipe.learns and window.phase != SCOUT:
-            self._can_join = self._can_join & choice.can_join(recipe, spreads(recipe, evidence))
+            self._can_join = self._can_join & choice.can_join(
+                recipe, spreads(recipe, evidence), tuner.shared.modes
+            )
         if window.phase > SURVEY and recipe.layout.flat and recipe.has_full_root:
             draws = self._with_recent(evidence.of_witnesses().draws)
             self.hubs = find_hubs(recipe, draws) or (None if is_plain else self.hubs)

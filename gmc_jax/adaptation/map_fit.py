@@ -35,10 +35,8 @@ class _Chart:
 
     def __init__(self, hubs: Hubs, probe: Probe) -> None:
         self._hubs, self._probe, self.spent = hubs, probe, 0
-        zeros, identity = (
-            np.zeros((hubs.generators.size, HUBS_PER_CHILD)),
-            np.eye(hubs.generators.size),
-        )
+        zeros = np.zeros((hubs.generators.size, HUBS_PER_CHILD))
+        identity = np.eye(hubs.generators.size)
         law = Law(zeros[:, 0], zeros, zeros[:, 0], zeros[:, :3])
         self._plain = self.mapping(
             FunnelMap(identity, identity, zeros.astype(np.int32), zeros[:, 0] > 0, law)

@@ -35,10 +35,8 @@ def set_pace(recipe: Recipe, tuner: Tuner, window: Window, log_step: Any, sigma:
     ceiling = xp.clip(xp.log(ceiling), -step_size.LOG_LIMIT, step_size.LOG_LIMIT)
     has_diverged = is_late & step_size.diverges(step, window.size)
     ceiling = xp.minimum(ceiling, step_size.cautious_ceiling(step, log_step, has_diverged))
-    memory, held = (
-        xp.where(is_late, 1, 0.5 * (window.phase != SCOUT)),
-        has_diverged | (step.held > 0),
-    )
+    memory = xp.where(is_late, 1, 0.5 * (window.phase != SCOUT))
+    held = has_diverged | (step.held > 0)
     new = step_size.start(log_step.astype(dtype), ceiling, memory * step.reversals, held)
 
     exits = step.exits.mean() / window.size

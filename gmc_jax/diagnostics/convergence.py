@@ -155,10 +155,8 @@ def _honest_ess(scores: np.ndarray, echo: int) -> np.ndarray:
 
     count, chains, parts, draws = scores.shape
     rows = scores.reshape(count, -1)
-    variance, ess = (
-        np.vecdot(rows, rows) / rows.shape[1] - rows.mean(1) ** 2,
-        np.full(count, np.inf),
-    )
+    variance = np.vecdot(rows, rows) / rows.shape[1] - rows.mean(1) ** 2
+    ess = np.full(count, np.inf)
     if parts > 1:
         ess = _ess(scores.reshape(count, -1, draws))
     if echo > 1 and parts > 1:

@@ -145,10 +145,8 @@ class Runner:
         self, state: State, window: Window, check: Callable[[], None]
     ) -> tuple[State, Evidence]:
         """`check` is called between chunks, and may raise."""
-        rows, point = (
-            evidence_rows(self.recipe, self.num_chains, float_dtype().itemsize),
-            state.tuner.point,
-        )
+        rows = evidence_rows(self.recipe, self.num_chains, float_dtype().itemsize)
+        point = state.tuner.point
         stretch = Stretch.of(window, rows)
         draws = jax.tree.map(lambda x: np.empty((stretch.num_draws, *x.shape), x.dtype), point)
         done, buffers = 0, jax.tree.leaves(draws)

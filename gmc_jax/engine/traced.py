@@ -109,10 +109,8 @@ class TracedRunner:
             (state, notes, _), (stretch, window) = now, plan
             state, kept = self.advance(state, stretch, capacity, rows)
             assert kept.points is not None
-            evidence, blank = (
-                evidence_of(kept.points, stretch.num_draws),
-                row_of(state.tuner, 0, state.tuner.step.log_size),
-            )
+            evidence = evidence_of(kept.points, stretch.num_draws)
+            blank = row_of(state.tuner, 0, state.tuner.step.log_size)
             ended = functools.partial(
                 after_window, recipe, state, notes, window, evidence, self.probe
             )

@@ -30,10 +30,8 @@ class Law(NamedTuple):
         is_led = t > self.cap
         ratio = xp.exp(xp.where(is_led, self.cap - t, t - self.cap) / 2)
         total = 1 + ratio**2
-        share, log_precision = (
-            xp.where(is_led, 1, ratio**2) / total,
-            xp.where(is_led, t, self.cap) + xp.log(total),
-        )
+        share = xp.where(is_led, 1, ratio**2) / total
+        log_precision = xp.where(is_led, t, self.cap) + xp.log(total)
         held, led, halfway = (self.centres[:, k] for k in range(3))
         rest = xp.where(is_led, ratio**2, 1) / total
         return rest * held + share * led + ratio / total * halfway, -log_precision / 2, share

@@ -95,10 +95,8 @@ def axial_data(axes: Any, law: str = "watson", *, prior_scale: float = 3.0) -> M
         frame = {"axes": SpecialOrthogonal(n), "concentrations": Ordered(n - 1, positive=True)}
         return with_starts(_bingham, frame, arrays, copies(start, 1))
     # Each kind has the concentration of the normal law with its shape.
-    polar, girdle = (
-        1 / spreads[1:].mean() - 1 / spreads[0],
-        1 / spreads[:-1].mean() - 1 / spreads[-1],
-    )
+    polar = 1 / spreads[1:].mean() - 1 / spreads[0]
+    girdle = 1 / spreads[:-1].mean() - 1 / spreads[-1]
     peaks = {"axis": vectors.T[np.array([0, -1])], "concentration": xp.stack([polar, girdle]) / 2}
     gain = _cluster_over_girdle(values, count, n)
     is_close = xp.abs(gain) < _RIVAL_GAP + n

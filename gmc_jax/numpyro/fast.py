@@ -63,10 +63,8 @@ def sample(
     call = SampleCall(
         **sampling.with_defaults(sampling.sample, rng_key, density, sites.manifold, **options)
     )
-    count, recorder = (
-        check_count("num_chains", call.num_chains),
-        _recorder(sites, bound, call.record),
-    )
+    count = check_count("num_chains", call.num_chains)
+    recorder = _recorder(sites, bound, call.record)
     with inspected():
         start, doubts = with_plain_settings(read_start)(
             check_key(rng_key), sites, bound, call.initial_position, init_strategy, count

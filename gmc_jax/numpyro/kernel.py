@@ -179,10 +179,8 @@ class GeodesicNUTS(MCMCKernel):
         keys = jax.vmap(jax.random.split)(state.rng_key if is_batch else state.rng_key[None])
         bits = jax.vmap(lambda key: jax.random.bits(key, (2,), jnp.uint32))(keys[:, 1])
         iteration, runner, window = state.i.ravel()[0], self._runner(model, len(keys)), state.window
-        notes, scouting = (
-            state.notes,
-            sum(w.size for w in timetable(self._num_warmup) if w.phase <= SURVEY),
-        )
+        notes = state.notes
+        scouting = sum(w.size for w in timetable(self._num_warmup) if w.phase <= SURVEY)
         stretch = Stretch(
             iteration, iteration + 1, 1, iteration < self._num_warmup, True, iteration < scouting
         )

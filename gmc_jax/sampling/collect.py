@@ -75,10 +75,8 @@ def attach(runner: Runner) -> Attached:
     """The density can judge an alignment if the stored draws hold the whole position."""
     probe, code = runner.probe, runner.code
     names = dict(zip(code.sources(), named_leaves(code.draw_shapes), strict=True))
-    factors, attached = (
-        range(len(probe.layout.factors)),
-        Attached(deadline=runner.clock.deadline + _GRACE),
-    )
+    factors = range(len(probe.layout.factors))
+    attached = Attached(deadline=runner.clock.deadline + _GRACE)
     if not all(i in names for i in factors):
         return attached
     return attached._replace(judge=lambda x: probe.logdensity([x[names[i]] for i in factors]))

@@ -73,10 +73,8 @@ def optimize(
     import optax  # slow to load, and only needed here
 
     rng_key, layout = check_key(rng_key), Layout.of(manifold)
-    num_starts, num_steps = (
-        check_count("num_starts", num_starts),
-        check_count("num_steps", num_steps),
-    )
+    num_starts = check_count("num_starts", num_starts)
+    num_steps = check_count("num_steps", num_steps)
     if not (optimizer is None or hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one such as optax.adam(0.01), but it is {optimizer!r}.")
     patience = _PATIENCE if optimizer is None else num_steps

@@ -8,6 +8,7 @@ from gmc_jax.adaptation import choice, climb, joint_fit, ladder, length, rescue,
 from gmc_jax.adaptation.evidence import is_climbing
 from gmc_jax.adaptation.pooling import pool_columns, pool_scales
 from gmc_jax.adaptation.recipe import Recipe
+from gmc_jax.adaptation.state import JOINT, SIMPLE
 from gmc_jax.adaptation.timetable import LEARN, SETTLE, Schedule, length_of, timetable
 from gmc_jax.kernels.info import Info
 from gmc_jax.kernels.target import Point
@@ -142,7 +143,9 @@ def test_the_joint_metric_is_tried_where_it_may_pay():
     assert not choice.joint_pays(recipe, 3, 1)
     assert choice.joint_pays(recipe, 50, 1)
     assert choice.joint_pays(recipe, 3, 9)
-    assert choice.can_join(recipe, np.array([0.9, 0])).tolist() == [False, True]
+    spreads = np.array([0.5, 0])
+    assert choice.can_join(recipe, spreads, np.array([SIMPLE, SIMPLE])).tolist() == [False, True]
+    assert choice.can_join(recipe, spreads, np.array([JOINT, JOINT])).all()
 
 
 def test_a_schedule_of_given_length_hands_out_no_more():
