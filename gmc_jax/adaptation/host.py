@@ -87,13 +87,19 @@ class HostWarmup:
         ):
             self.latest = self._paced(self._measure(self.latest, window))
         best = self.settle()
-        # Chains that began in a funnel's mouth may only now have shown it.
-        if best is not None and self.schedule.is_elastic and self._has_untried_funnel(best):
-            self.schedule.settle_again()
-            self.latest = self._paced(
-                self.learn(best._replace(window=best.window._replace(phase=LEARN)))
-            )
-            self.settle()
+        # A long ridge or a funnel may show only now. Flips would look like one.
+        if (
+            best is not None
+            and self.schedule.is_elastic
+            and self.recipe.learns
+            and not self.recipe.flips
+        ):
+            done, window = self.schedule.done, best.window._replace(phase=LEARN)
+            best = self.learn(best._replace(window=window, is_refined=True))
+            if self.schedule.done > done:
+                self.schedule.settle_again()
+                self.latest = self._paced(best)
+                self.settle()
         return self.latest
 
     def scout(self) -> Measured | None:
@@ -313,6 +319,8 @@ class HostWarmup:
         point = choose(peaks.is_astray, take(peaks.points, peaks.cluster), best.tuner.point)
         best = best._replace(
             tuner=best.tuner._replace(point=point),
+            # A step that is too large is mended at once, but one that is too small only slowly.
+            log_step=np.where(peaks.is_astray, best.log_step.max(), best.log_step),
             is_restless=best.is_restless or peaks.is_astray.any(),
         )
         self._peaks = peaks

@@ -12,7 +12,7 @@ from gmc_jax.adaptation.climb import Probe
 from gmc_jax.adaptation.evidence import Evidence
 from gmc_jax.adaptation.fixed import fixed_timetable, possible_modes
 from gmc_jax.adaptation.recipe import Choice, Recipe
-from gmc_jax.adaptation.state import DENSE, SIMPLE, Row, row_of
+from gmc_jax.adaptation.state import DENSE, SIMPLE, Row
 from gmc_jax.adaptation.timetable import Window, length_of, stacked
 from gmc_jax.common import xla
 from gmc_jax.common.anywhere import like, when
@@ -110,7 +110,7 @@ class TracedRunner:
             state, kept = self.advance(state, stretch, capacity, rows)
             assert kept.points is not None
             evidence = evidence_of(kept.points, stretch.num_draws)
-            blank = row_of(state.tuner, 0, state.tuner.step.log_size)
+            blank = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), no_rows(state))
             ended = functools.partial(
                 after_window, recipe, state, notes, window, evidence, self.probe
             )

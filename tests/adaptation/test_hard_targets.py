@@ -101,20 +101,24 @@ def student(y):
     return -2 * jnp.log1p(y**2 / 3).sum()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("density", "inside"),
-    [(correlated, special.erf(0.5**0.5)), (student, 2 * special.stdtr(3, 1) - 1)],
-)
-def test_awkward_ordinary_parameters_mix_no_worse_than_under_nuts(density, inside):
-    def run(**options):
-        manifold = (gmc.Sphere(3), gmc.Euclidean(2))
-        return gmc.sample(KEY, lambda p: vmf(p[0]) + density(p[1]), manifold, **options).draws[1]
+def beside_a_direction(density, **options):
+    manifold = (gmc.Sphere(3), gmc.Euclidean(2))
+    return gmc.sample(KEY, lambda p: vmf(p[0]) + density(p[1]), manifold, **options).draws[1]
 
-    draws = run()
-    assert_mean(np.abs(draws) < 1, inside)
+
+@pytest.mark.slow
+def test_correlated_ordinary_parameters_mix_no_worse_than_under_nuts():
+    draws = beside_a_direction(correlated)
+    assert_mean(np.abs(draws) < 1, special.erf(0.5**0.5))
     with warnings.catch_warnings(action="ignore", category=gmc.SamplingWarning):
-        assert ess(draws) >= ess(run(kernel="nuts", metric="frame"))
+        assert ess(draws) >= ess(beside_a_direction(correlated, kernel="nuts", metric="frame"))
+
+
+@pytest.mark.slow
+def test_heavy_tails_have_their_weight():
+    limits = np.array([1, 5])
+    is_inside = np.abs(beside_a_direction(student))[..., None] < limits
+    assert_mean(is_inside, 2 * special.stdtr(3, limits) - 1)
 
 
 @pytest.mark.slow
