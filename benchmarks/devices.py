@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from benchmarks.cases import CASES
-from benchmarks.measure import Size, figure, machine, smallest_ess, table
+from benchmarks.measure import Size, figure, machine, smallest_ess, table, table_row
 from benchmarks.samplers import SAMPLERS
 
 _RACERS = ["gmc_jax", "BlackJAX ChEES", "BlackJAX NUTS, diagonal"]
@@ -42,7 +42,7 @@ def main():
     for chains in options.chains:
         for name in _RACERS:
             cells = row(name, case, Size(chains, options.warmup, options.draws))
-            print("| " + " | ".join(cells) + " |", flush=True)
+            print(table_row(cells), flush=True)
 
 
 if __name__ == "__main__":

@@ -90,9 +90,12 @@ def machine(*packages):
     return f"{hardware}; Python {platform.python_version()}, {', '.join(versions)}"
 
 
+def table_row(cells):
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
 def table(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    return "\n".join(map(table_row, [header, ["---"] * len(header), *rows]))
 
 
 def figure(number):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import gmc_jax as gmc
-from benchmarks.measure import figure, in_new_process, smallest_ess, table, timed
+from benchmarks.measure import figure, in_new_process, smallest_ess, table, table_row, timed
 from benchmarks.suite import PROBLEMS
 
 CASES = ["vmf-3", "bingham", "matrix-bingham", "ppca-cancer", "camera", "diabetes", "mcmurdo"]
@@ -30,16 +30,13 @@ def first_call(name, is_jitted, folder):
 
 
 def first_calls(names, folder):
-    rows = []
+    print(table(["case", "plain, s", "under jit, s", "time, ratio", "ESS per gradient, ratio"], []))
     for name in names:
         plain, jitted = (
             in_new_process("benchmarks.traced", name, x, folder) for x in (False, True)
         )
-        ratios = (jitted[0] / plain[0], jitted[1] / plain[1])
-        rows.append([name, *map(figure, (plain[0], jitted[0], *ratios))])
-    return table(
-        ["case", "plain, s", "under jit, s", "time, ratio", "ESS per gradient, ratio"], rows
-    )
+        figures = (plain[0], jitted[0], jitted[0] / plain[0], jitted[1] / plain[1])
+        print(table_row([name, *map(figure, figures)]), flush=True)
 
 
 def direction(p, rows):
@@ -89,8 +86,10 @@ def main():
     warnings.simplefilter("ignore", gmc.SamplingWarning)
     if options.call:
         print(json.dumps(first_call(*json.loads(options.call))))
+    elif options.what == "batch":
+        print(batches())
     else:
-        print(batches() if options.what == "batch" else first_calls(options.cases, options.data))
+        first_calls(options.cases, options.data)
 
 
 if __name__ == "__main__":

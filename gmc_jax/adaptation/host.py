@@ -80,26 +80,12 @@ class HostWarmup:
         best = self.scout()
         if best is not None and self.recipe.learns:
             self.latest = self._paced(self.learn(self.rescue(best)))
-        while (
-            window := self.schedule.has(LEARN)
-            and not self.schedule.is_elastic
-            and self.schedule.more(LEARN, LEARNING[-1])
-        ):
+        # What is left of a length that the user gave.
+        while not self.schedule.is_elastic and (window := self.schedule.more(LEARN, LEARNING[-1])):
             self.latest = self._paced(self._measure(self.latest, window))
         best = self.settle()
-        # A long ridge or a funnel may show only now. Flips would look like one.
-        if (
-            best is not None
-            and self.schedule.is_elastic
-            and self.recipe.learns
-            and not self.recipe.flips
-        ):
-            done, window = self.schedule.done, best.window._replace(phase=LEARN)
-            best = self.learn(best._replace(window=window, is_refined=True))
-            if self.schedule.done > done:
-                self.schedule.settle_again()
-                self.latest = self._paced(best)
-                self.settle()
+        if best is not None and self.schedule.is_elastic:
+            self.reconsider(best)
         return self.latest
 
     def scout(self) -> Measured | None:
@@ -130,12 +116,21 @@ class HostWarmup:
                         self._untried.remove(propose)
                     break
             else:
-                is_due = not best.is_refined or (
-                    not self.schedule.is_elastic and self.schedule.has(LEARN)
-                )
-                if not is_due:
+                has_time_to_fill = not self.schedule.is_elastic and self.schedule.has(LEARN)
+                if best.is_refined and not has_time_to_fill:
                     return best
                 best = self.refine(best._replace(is_refined=False), is_thorough=best.is_refined)
+
+    def reconsider(self, best: Measured) -> None:
+        """A long ridge or a funnel may show only while settling. Flips would look like one."""
+        if self.recipe.flips or not self.recipe.learns:
+            return
+        done, window = self.schedule.done, best.window._replace(phase=LEARN)
+        best = self.learn(best._replace(window=window, is_refined=True))
+        if self.schedule.done > done:
+            self.schedule.settle_again()
+            self.latest = self._paced(best)
+            self.settle()
 
     def change_of_variables(self, best: Measured) -> tuple[Measured, Tuner | None]:
         return best, self._mapped(best.tuner) if self._has_untried_funnel(best) else None
