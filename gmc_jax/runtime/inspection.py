@@ -3,7 +3,7 @@
 import functools
 import gc
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -63,16 +63,20 @@ def _closes_over_wide(jaxpr: Any, constants: list[Any], retrace: Callable[[], An
     """The trace has already wrapped them, so the arrays must be found as they were."""
     if not (seen := _integers(jaxpr, constants)):
         return False
+    large = [x for x in seen if max(int(x.max()), -int(x.min())) > _LARGE]
+
+    def has_wrapped(arrays: Iterable[Any], narrow: list[np.ndarray]) -> bool:
+        wide = map(np.asarray, filter(_overflows, arrays))
+        return any(np.array_equal(array.astype(x.dtype), x) for array in wide for x in narrow)
+
     # JAX reuses its narrow copy of an array while a cache holds that, and knows the array by a weak
     # reference.
-    if large := [x for x in seen if max(int(x.max()), -int(x.min())) > _LARGE]:
-        arrays = (x() for x in gc.get_objects() if type(x) is weakref.ref)
-        for array in map(np.asarray, filter(_overflows, arrays)):
-            if any(np.array_equal(array.astype(x.dtype), x) for x in large):
-                return True
+    if large and has_wrapped((x() for x in gc.get_objects() if type(x) is weakref.ref), large):
+        return True
     try:
         with jax.enable_x64(True):
-            return any(map(_overflows, _integers(*retrace()[:2])))
+            # JAX has wide numbers of its own, such as the largest integer. They wrap to small ones.
+            return has_wrapped(_integers(*retrace()[:2]), large + [x for x in seen if x.size > 1])
     except Exception:  # a density need not work in another precision
         return False
 
