@@ -24,7 +24,7 @@ def test_computing_once_keeps_every_bit(dtype):
 def test_a_long_float32_sum_keeps_its_tree_even_if_it_is_of_data_alone(rows, is_plain, float32):
     layout = Layout.of(gmc.Sphere(3))
     code = trace_density(lambda x, y: x[0] * jnp.sum(y), layout, (np.ones(rows),)).code
-    assert effort.for_sampling(code, 3, 4, 48).plain_sums == is_plain
+    assert effort.for_sampling(code, 3, 4).plain_sums == is_plain
     assert effort.for_probing(code, 3).plain_sums == is_plain
 
 
