@@ -178,8 +178,7 @@ class HostWarmup:
         for size in LEARNING[best.window.phase == LEARN :]:
             self.latest = self._paced(best)
             is_cheap = best.gradients <= choice.FEW_GRADIENTS and not best.is_restless
-            # A map that was fitted in the mouth must have seen the neck.
-            is_cheap &= best.tuner.shared.mapping is None or best.window.size >= _LONG_WINDOW
+            is_cheap &= not self._gains_late(best) or best.window.size >= _LONG_WINDOW
             if (
                 best.is_refined
                 or self._has_outgrown(best)
@@ -189,9 +188,8 @@ class HostWarmup:
             ):
                 break
             new = self._cheaper(self._measure(self._refitted(best), window), best)
-            # A map's gain shows late, since chains must first reach what it has opened to them.
             is_steady = new.cost * _GAIN > best.cost and not new.is_restless
-            is_steady &= new.tuner.shared.mapping is None
+            is_steady &= not self._gains_late(new)
             best = new._replace(is_refined=is_steady and size >= _LONG_WINDOW and not is_thorough)
         return best._replace(is_refined=True)
 
@@ -272,6 +270,12 @@ class HostWarmup:
         mapping, gradients = fit_mapping(self.hubs, self._probe)
         self._add_to_last_row(gradients=gradients)
         return tuner.with_mapping(mapping)
+
+    def _gains_late(self, seen: Measured) -> bool:
+        """A map, or a root that no climb began, learns only of where the chains have been."""
+        shared = seen.tuner.shared
+        is_low_rank = (shared.modes == JOINT).any() and not self.recipe.has_full_root
+        return bool(shared.mapping is not None or is_low_rank)
 
     def _has_outgrown(self, seen: Measured) -> bool:
         """The joint metric loses directions far from its anchor, which σ does not show."""
