@@ -113,3 +113,6 @@ def test_the_kernel_that_warmup_tunes_does_not_resonate():
     assert isinstance(parameters["num_integration_steps"], int)
     draws = run_chains(gmc.hmc(density, sphere, **parameters), state.position, 1000)[0]
     assert ess(draws[..., 1:] ** 2) > 500
+    # By parts along the turn from the first axis to each other, this has mean zero.
+    own, other = draws[..., :1] ** 2, draws[..., 1:] ** 2
+    assert_mean(own - other - 2 * stiffness[1:] * own * other, 0)
