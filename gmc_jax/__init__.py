@@ -8,6 +8,7 @@ from gmc_jax.manifolds.bounded import Interval, Ordered
 from gmc_jax.manifolds.checker import check_manifold
 from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.covariances import CorrelationCholesky, PositiveDefinite
+from gmc_jax.manifolds.degrees import from_degrees, to_degrees
 from gmc_jax.manifolds.grassmann import Grassmann
 from gmc_jax.manifolds.implicit import Implicit
 from gmc_jax.manifolds.ordinary import Euclidean, Positive
@@ -17,7 +18,9 @@ from gmc_jax.manifolds.product import Product
 from gmc_jax.manifolds.rotations import SpecialOrthogonal
 from gmc_jax.manifolds.simplex import Simplex
 from gmc_jax.manifolds.sphere import Sphere
+from gmc_jax.manifolds.states import DensityMatrix
 from gmc_jax.manifolds.stiefel import Stiefel
+from gmc_jax.manifolds.unitary import ComplexSphere, ComplexStiefel, SpecialUnitary, Unitary
 from gmc_jax.results.result import Result, load
 from gmc_jax.sampling.optimize import optimize
 from gmc_jax.sampling.resume import resume
@@ -28,7 +31,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Circle",
+    "ComplexSphere",
+    "ComplexStiefel",
     "CorrelationCholesky",
+    "DensityMatrix",
     "Euclidean",
     "Grassmann",
     "Implicit",
@@ -45,10 +51,13 @@ __all__ = [
     "SamplingWarning",
     "Simplex",
     "SpecialOrthogonal",
+    "SpecialUnitary",
     "Sphere",
     "Stiefel",
+    "Unitary",
     "check_manifold",
     "distributions",
+    "from_degrees",
     "hmc",
     "holbrook",
     "langevin",
@@ -60,5 +69,6 @@ __all__ = [
     "paper",
     "resume",
     "sample",
+    "to_degrees",
     "warmup",
 ]

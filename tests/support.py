@@ -15,8 +15,11 @@ from scipy import special
 import gmc_jax as gmc
 from benchmarks.measure import means_and_errors
 from benchmarks.measure import smallest_ess as ess
+from gmc_jax.metrics.sparse_root import SparseRoot
 from gmc_jax.runtime import programs
 from gmc_jax.runtime.effort import LEAST, SMALL_ARRAYS, Effort
+from gmc_jax.sparse.factor import Factoring
+from gmc_jax.sparse.ordering import eliminate
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
@@ -114,6 +117,11 @@ def importance(values, log_weights):
 def spd(size, seed=0):
     root = np.random.default_rng(seed).normal(size=(size, size))
     return root @ root.T / size + 0.5 * np.eye(size)
+
+
+def sparse_root(matrix, links, sizes, dtype=float):
+    factoring = Factoring(eliminate(links, sizes, 10**7), sizes)
+    return SparseRoot.of(factoring.tiling.places, *factoring.tiles(factoring.factor(matrix)), dtype)
 
 
 def ellipsoid(x):

@@ -30,4 +30,13 @@ CHARTS = [
     gmc.CorrelationCholesky(3),
     gmc.Power(gmc.Simplex(3), 2),
 ]
+COMPLEX = [
+    gmc.ComplexSphere(2),
+    gmc.ComplexStiefel(3, 1),
+    gmc.ComplexStiefel(3, 2),
+    gmc.Unitary(2),
+    gmc.SpecialUnitary(3),
+    gmc.DensityMatrix(3),
+    gmc.DensityMatrix(3, rank=2),
+]
 PRODUCT = {"frame": gmc.Stiefel(3, 2), "rest": (gmc.Sphere(3), gmc.Positive(2))}

@@ -1,13 +1,17 @@
 """Refitting one block's metrics, in all chains, from draws and forces (draw, chain, ...)."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
 from gmc_jax.adaptation.evidence import Evidence
+from gmc_jax.adaptation.length import jump_variance
 from gmc_jax.adaptation.pooling import pool_columns, pool_scales
+from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import DENSE, Tuner
+from gmc_jax.adaptation.timetable import SCOUT
 from gmc_jax.common.anywhere import choose, finite_rows, like, namespace
 from gmc_jax.common.linalg import cholesky, invert, matmul
 from gmc_jax.metrics.catalogue import densify
@@ -17,12 +21,28 @@ from gmc_jax.metrics.roots import FullRoot, LowRankRoot
 _SUBSPACE_STEPS = 2
 
 
-def rescale(tuner: Tuner, evidence: Evidence) -> Tuner:
+def rescale(recipe: Recipe, tuner: Tuner, evidence: Evidence, phase: Any) -> Tuner:
     blocks = zip(
         tuner.tuning.simple, evidence.draws.coordinates, evidence.draws.gradient, strict=True
     )
     simple = tuple(refit_scales(*block, evidence.count) for block in blocks)
+    if recipe.has_walls and recipe.layout.flat:
+        flat = simple[-1]
+        simple = (*simple[:-1], choose(phase > SCOUT, _within_walls(flat, evidence), flat))
     return tuner._replace(tuning=tuner.tuning._replace(simple=simple))
+
+
+def _within_walls(flat: Any, evidence: Evidence) -> Any:
+    """Walls show in the width of the draws, and in the mean force with which they are pressed on.
+
+    Neighbouring draws that are alike have not seen all of that width, and get more.
+    """
+    draws, forces = evidence.draws.coordinates[-1], evidence.draws.gradient[-1]
+    xp, variance = namespace(draws), draws.var(0).mean(0)
+    widths = variance**1.5 / jump_variance(draws, evidence.count).mean(0)
+    widths = xp.minimum(xp.where(widths > 0, widths, np.inf), 1 / xp.abs(forces.mean((0, 1))))
+    scale = xp.minimum(flat.scale, widths[None])
+    return dataclasses.replace(flat, scale=scale)
 
 
 def with_dense(tuner: Tuner, is_dense: Any, evidence: Evidence) -> Tuner:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gmc_jax.adaptation.recipe import Recipe
-from gmc_jax.adaptation.state import DENSE, JOINT, MAPPED
+from gmc_jax.adaptation.state import DENSE, JOINT, MAPPED, Shared
 from gmc_jax.common.anywhere import namespace
 
 # No metric needs many fewer gradients for a draw than this.
@@ -17,14 +17,19 @@ _CLIMB_PER_TRANSITION = 1 / 500
 _WIDE, _WIDE_FOR_A_MEMBER = 0.45, 0.6
 # A fitted metric leaves σ near 1. Past this, one that couples entries has something to gain.
 _WORTH_A_TRIAL = 2.5
+# Of both products with a sparse root, for each number that it holds.
+_SPARSE_ENTRY_WORK = 3
 
 
-def work(recipe: Recipe, modes: Any) -> Any:
+def work(recipe: Recipe, shared: Shared) -> Any:
     """Of one step."""
+    modes, joint = shared.modes, recipe.joint_surcharge if recipe.has_joint else 0
+    if shared.table is not None and shared.is_sparse:
+        joint += _SPARSE_ENTRY_WORK * shared.table.first.size / recipe.frame_work
     dense = namespace(modes).where(modes == DENSE, np.array(recipe.dense_surcharges), 0).sum()
     # A change of variables has a second matrix.
     matrices = (modes == JOINT).any() + 2 * (modes == MAPPED).any()
-    return 1 + dense + (recipe.joint_surcharge * matrices if recipe.has_joint else 0)
+    return 1 + dense + joint * matrices
 
 
 def can_join(recipe: Recipe, spreads: Any, modes: Any) -> Any:

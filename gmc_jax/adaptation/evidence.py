@@ -3,12 +3,13 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from gmc_jax.adaptation.joint_fit import refit_root
-from gmc_jax.adaptation.length import typical_sigma
+from gmc_jax.adaptation.length import jump_variance, largest_variance, typical_sigma
 from gmc_jax.adaptation.recipe import MOST_CLIMBERS, Recipe
 from gmc_jax.adaptation.state import DENSE, JOINT, SIMPLE, Tuner, Tuning
-from gmc_jax.common.anywhere import copies, each, namespace
+from gmc_jax.common.anywhere import copies, each, median, namespace
 from gmc_jax.common.linalg import invert, matmul
 from gmc_jax.common.trees import is_traced, take
 from gmc_jax.kernels.target import Point
@@ -17,6 +18,7 @@ from gmc_jax.metrics.motions import spread_per_column
 
 # More chains than this add little to what all of them share.
 _WITNESSES = 2 * MOST_CLIMBERS
+_POWER_STEPS = 4
 
 
 class Evidence(NamedTuple):
@@ -52,9 +54,43 @@ def sigma_of(recipe: Recipe, tuner: Tuner, evidence: Evidence) -> Any:
     if (mapping := tuner.shared.mapping) is not None:
         z = mapping.inverse(mapping.pick(seen.draws.coordinates))
         parts.append(matmul(z, invert(mapping.root).T))
+    elif table is not None and tuner.shared.is_sparse:
+        # Whitening would take the bend of a stiff direction for width, so entries are judged alone.
+        offsets = JointEvidence.of(recipe, tuner, seen).offsets / table.first.widths[None, None]
+        joint = median(largest_variance(offsets, seen.count)) ** 0.5
+        return xp.maximum(
+            joint, typical_sigma(xp.concatenate(parts, -1), seen.count) if parts else 0
+        )
     elif table is not None:
         add((modes == JOINT).any(), lambda: JointEvidence.of(recipe, tuner, seen).whitened(table))
-    return typical_sigma(xp.concatenate(parts, -1), seen.count)
+    whitened = xp.concatenate(parts, -1)
+    sigma = typical_sigma(whitened, seen.count)
+    if not recipe.reflects:
+        return sigma
+    # Bounces make the way across longer, which shows in how alike neighbouring draws are.
+    detour = whitened.var(0).sum() / jump_variance(whitened, seen.count).sum()
+    return sigma * xp.fmax(detour, 1) ** 0.5
+
+
+def widest_direction(root: Any, inverse_scales: Any) -> tuple[Any, Any]:
+    """Where a joint root is widest in units of the simple metric: a covector, and σ along it.
+
+    Among thousands of directions, a window's draws alone cannot find that one.
+    """
+    direction = np.random.default_rng(0).standard_normal(inverse_scales.shape, inverse_scales.dtype)
+    for _ in range(_POWER_STEPS):
+        direction = inverse_scales * root.apply(root.transpose(inverse_scales * direction))
+        direction /= (variance := np.linalg.norm(direction))
+    return (inverse_scales * direction)[0], variance**0.5
+
+
+def sigma_by_root(recipe: Recipe, tuner: Tuner, evidence: Evidence) -> Any:
+    """Under the simple metric, along the direction that the joint root takes for the widest."""
+    assert tuner.shared.table is not None
+    seen = JointEvidence.of(recipe, tuner, evidence)
+    scales = recipe.generators.scales(tuner.tuning.simple)
+    direction = widest_direction(tuner.shared.table.first, seen.mask / scales[:1])[0]
+    return np.nan_to_num(np.median((seen.offsets @ direction).std(0)))
 
 
 def spreads(recipe: Recipe, evidence: Evidence) -> Any:
@@ -85,7 +121,7 @@ class JointEvidence(NamedTuple):
     """Offsets and forces (draw, chain, entry), each less its chain's mean."""
 
     offsets: Any
-    forces: Any
+    forces: Any  # a function that gives them, since only a refit needs them
     slot: Any
     mask: Any
     count: Any
@@ -96,11 +132,14 @@ class JointEvidence(NamedTuple):
         mask = recipe.generators.mask(tuner.shared.modes == JOINT)
         xp, draws, generators = namespace(evidence, mask), evidence.draws, recipe.generators
         anchors = take(tuning.anchors, (None, slice(_WITNESSES)))
-        offsets = generators.offset(anchors, draws.coordinates)
-        forces = generators.force(anchors, draws.coordinates, draws.gradient)
-        offsets, forces = (
-            xp.where(mask[None, None], x - x.mean(0, keepdims=True), 0) for x in (offsets, forces)
-        )
+
+        def centred(vectors: Any) -> Any:
+            return xp.where(mask[None, None], vectors - vectors.mean(0, keepdims=True), 0)
+
+        def forces() -> Any:
+            return centred(generators.force(anchors, draws.coordinates, draws.gradient))
+
+        offsets = centred(generators.offset(anchors, draws.coordinates))
         return JointEvidence(offsets, forces, tuning.slot[:_WITNESSES], mask, evidence.count)
 
     def _each_slot(self, function: Any, roots: Any, unused: Any) -> Any:
@@ -123,12 +162,15 @@ class JointEvidence(NamedTuple):
 
     def refit(self, recipe: Recipe, roots: Any) -> Any:
         xp, (rows, _, size) = namespace(self), self.offsets.shape
-        offsets, forces = self.offsets.reshape(-1, size), self.forces.reshape(-1, size)
+        offsets, forces = self.offsets.reshape(-1, size), self.forces().reshape(-1, size)
+        jumps = None
+        if recipe.has_walls:
+            jumps = xp.diff(self.offsets, axis=0, prepend=self.offsets[:1]).reshape(-1, size)
 
         def fit(root: Any, is_in: Any) -> Any:
             weights = xp.tile(is_in * self.count / rows, rows).astype(offsets.dtype)
             variances = (weights[:, None] * offsets**2).sum(0) / weights.sum()
             flat = xp.where(self.mask, recipe.generators.flat_precision(variances), 0)
-            return refit_root(root, offsets, forces, weights, flat)
+            return refit_root(root, offsets, forces, weights, flat, jumps)
 
         return self._each_slot(fit, roots, lambda root: root)

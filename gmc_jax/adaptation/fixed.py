@@ -28,7 +28,6 @@ from gmc_jax.adaptation.timetable import (
 from gmc_jax.common.anywhere import choose, each, like, namespace, when
 from gmc_jax.common.trees import take
 from gmc_jax.kernels.target import Point
-from gmc_jax.metrics.roots import PlainRoot
 
 
 class Notes(NamedTuple):
@@ -69,7 +68,7 @@ def end_window(
     log_step = step_size.tuned(tuner.step, window.size, phase)
     row = row_of(tuner, window.size, log_step)
     if recipe.learns:
-        simple = block_fit.rescale(tuner, evidence).tuning.simple
+        simple = block_fit.rescale(recipe, tuner, evidence, phase).tuning.simple
         simple = choose(phase <= LEARN, simple, tuner.tuning.simple)
         tuner = tuner._replace(tuning=tuner.tuning._replace(simple=simple))
     # One loop prices the metric in use, and the simple one that it may fall back on.
@@ -130,9 +129,9 @@ def _tend_joint(
         choice.can_join(recipe, spreads(recipe, evidence), modes) | (every == SIMPLE)
     ).all()
     wanted, is_in_use = xp.where(is_narrow, every, safe), (modes == JOINT).any()
-    cost = length.gradients_per_draw(
-        plan.sigma, pace.typical(plan.log_step), recipe.stages
-    ) * choice.work(recipe, modes)
+    cost = length.gradients_per_draw(plan.sigma, pace.typical(plan.log_step), recipe) * choice.work(
+        recipe, plan.tuner.shared
+    )
 
     def refit() -> _Plan:
         roots = JointEvidence.of(recipe, plan.tuner, evidence).refit(recipe, table.roots)
@@ -148,7 +147,7 @@ def _tend_joint(
         )
         is_wanted = (is_far | choice.joint_pays(recipe, cost, plan.sigma)) & (wanted == JOINT).any()
         simple_cost = length.gradients_per_draw(
-            simple_sigma, pace.typical(notes.simple_log_step), recipe.stages
+            simple_sigma, pace.typical(notes.simple_log_step), recipe
         )
         falls_back = (phase == REVIEW) & is_in_use & (cost > simple_cost)
         shared = plan.tuner.shared._replace(modes=xp.where(falls_back, SIMPLE, modes))
@@ -180,9 +179,10 @@ def _start_joint(
         steps = affordable_steps(recipe.newton_work, slots)
         feet = take(rescue.feet(tuner, notes.starts), slice(slots))
         peaks: Peak = each(
-            lambda own: climb(generators, mask, probe, own[0], own[1], steps), (feet, scales)
+            lambda own: climb(generators, mask, probe, own[0], own[1], steps, recipe.has_walls),
+            (feet, scales),
         )
-        tops, roots, point = take(peaks.point, slot), PlainRoot(peaks.factor), tuner.point
+        tops, roots, point = take(peaks.point, slot), peaks.root, tuner.point
         forces = generators.force(
             generators.anchors(tops.coordinates), point.coordinates, point.gradient
         )
@@ -193,7 +193,10 @@ def _start_joint(
         tuner = tuner._replace(point=choose(is_astray, tops, point))
         # A chain that did not climb may be in a better mode than the first of its slot.
         masses = peaks.mass[slot] + xp.maximum(point.value - tops.value, 0)
-        picks = rescue.donors(recipe, masses, mask.sum(), evidence, ~is_astray)
+        masses, measured = (
+            (rescue.levels(evidence), 0) if recipe.has_walls else (masses, mask.sum())
+        )
+        picks = rescue.donors(recipe, masses, measured, evidence, ~is_astray)
         row = row._replace(
             gradients=row.gradients + peaks.gradients.sum(),
             restarts=(is_astray & (picks == np.arange(chains))).sum(),

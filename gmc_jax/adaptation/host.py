@@ -7,18 +7,19 @@ import jax
 import numpy as np
 
 from gmc_jax.adaptation import block_fit, choice, length, pace, rescue, step_size
-from gmc_jax.adaptation.climb import Probe
 from gmc_jax.adaptation.evidence import (
     Evidence,
     JointEvidence,
     block_sigmas,
     is_climbing,
+    sigma_by_root,
     sigma_of,
     spreads,
+    widest_direction,
 )
 from gmc_jax.adaptation.hubs import Hubs, find_hubs
 from gmc_jax.adaptation.map_fit import fit_mapping
-from gmc_jax.adaptation.peaks import Peaks, find_peaks, with_joint
+from gmc_jax.adaptation.peaks import Climber, Peaks, find_peaks, fresh_starts, with_joint
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import DENSE, JOINT, SIMPLE, Row, Tuner, root_table, row_of
 from gmc_jax.adaptation.timetable import (
@@ -63,10 +64,11 @@ class HostWarmup:
         recipe: Recipe,
         schedule: Schedule,
         advance: Callable[[Tuner, Window], tuple[Tuner, Evidence]],
-        probe: Probe,
+        climber: Climber,
         tuner: Tuner,
     ) -> None:
-        self.recipe, self.schedule, self._advance, self._probe = recipe, schedule, advance, probe
+        self.recipe, self.schedule = recipe, schedule
+        self._advance, self._climber = advance, climber
         self._starts = tuner.point
         self._peaks: Peaks | None = None
         self._can_join = np.True_  # for each block, until it is seen to cover its manifold
@@ -101,7 +103,7 @@ class HostWarmup:
         """Chains at different heights are judged by the mass of their peaks."""
         if not rescue.are_apart(self.recipe, best.evidence):
             return best
-        if self._can_join.any() and self.recipe.has_full_root:
+        if self._can_join.any():
             return self._climb(best)
         return self._restart(best, rescue.levels(best.evidence), 0, np.True_)
 
@@ -139,16 +141,23 @@ class HostWarmup:
         recipe, modes = self.recipe, best.tuner.shared.modes
         if not recipe.has_joint or (modes >= JOINT).any():
             return best, None
-        members = self._can_join
-        if recipe.metric == "auto":
-            sigmas = block_sigmas(best.tuner.tuning, best.evidence)
-            pays = choice.joint_pays(recipe, np.inf if best.is_restless else best.cost, sigmas)
-            if not ((members & pays).any() and self.schedule.has(LEARN)):
-                return best, None
+        members, is_chosen = self._can_join, recipe.metric != "auto"
+        if not (is_chosen or (members.any() and self.schedule.has(LEARN))):
+            return best, None
+        cost = np.inf if best.is_restless else best.cost
+        sigmas = block_sigmas(best.tuner.tuning, best.evidence)
+        pays = is_chosen or (members & choice.joint_pays(recipe, cost, sigmas)).any()
+        # A large target is climbed in any case, since its draws may hide a slow direction.
+        if not pays and recipe.has_full_root:
+            return best, None
         if self._peaks is None or (self._peaks.members != members).any():
             best = self._climb(best)
         assert self._peaks is not None
-        return best, with_joint(recipe, best.tuner, self._peaks)
+        if not pays:
+            scales = recipe.generators.scales(best.tuner.tuning.simple)[:1]
+            root, mask = self._peaks.found[0].root, recipe.generators.mask(members)
+            pays = choice.joint_pays(recipe, cost, widest_direction(root, mask / scales)[1])
+        return best, with_joint(recipe, best.tuner, self._peaks) if pays else None
 
     def dense_metric(self, best: Measured) -> tuple[Measured, Tuner | None]:
         recipe = self.recipe
@@ -177,7 +186,8 @@ class HostWarmup:
         """Refit in ever longer windows, while that lowers the cost of a draw."""
         for size in LEARNING[best.window.phase == LEARN :]:
             self.latest = self._paced(best)
-            is_cheap = best.gradients <= choice.FEW_GRADIENTS and not best.is_restless
+            is_final = self._is_final(best.tuner)
+            is_cheap = (is_final or best.gradients <= choice.FEW_GRADIENTS) and not best.is_restless
             is_cheap &= not self._gains_late(best) or best.window.size >= _LONG_WINDOW
             if (
                 best.is_refined
@@ -231,7 +241,7 @@ class HostWarmup:
         is_plain = tuner.shared.mapping is None
         is_restless = is_plain and is_climbing(evidence.draws.value, recipe.layout.dimension)
         if recipe.learns and window.phase <= LEARN:
-            tuner = block_fit.rescale(tuner, evidence)
+            tuner = block_fit.rescale(recipe, tuner, evidence, window.phase)
         if recipe.learns and window.phase != SCOUT:
             self._can_join = self._can_join & choice.can_join(
                 recipe, spreads(recipe, evidence), tuner.shared.modes
@@ -246,14 +256,12 @@ class HostWarmup:
         self._recent = [jax.tree.map(lambda *x: np.concatenate(x)[-rows:], *self._recent, draws)]
         return self._recent[0]
 
-    def _priced(self, seen: Measured) -> Measured:
+    def _priced(self, seen: Measured, least_sigma: Any = 0) -> Measured:
         if seen.window.phase == SCOUT:
             return seen
-        sigma = sigma_of(self.recipe, seen.tuner, seen.evidence)
-        gradients = length.gradients_per_draw(
-            sigma, pace.typical(seen.log_step), self.recipe.stages
-        )
-        cost = gradients * choice.work(self.recipe, seen.tuner.shared.modes)
+        sigma = np.maximum(sigma_of(self.recipe, seen.tuner, seen.evidence), least_sigma)
+        gradients = length.gradients_per_draw(sigma, pace.typical(seen.log_step), self.recipe)
+        cost = gradients * choice.work(self.recipe, seen.tuner.shared)
         cost = np.inf if self._has_outgrown(seen) else cost
         return seen._replace(sigma=sigma, gradients=gradients, cost=cost)
 
@@ -267,15 +275,17 @@ class HostWarmup:
     def _mapped(self, tuner: Tuner) -> Tuner:
         if self.hubs is None:
             return tuner
-        mapping, gradients = fit_mapping(self.hubs, self._probe)
+        mapping, gradients = fit_mapping(self.hubs, self._climber.probe)
         self._add_to_last_row(gradients=gradients)
         return tuner.with_mapping(mapping)
 
+    def _is_final(self, tuner: Tuner) -> bool:
+        """Whether a refit would change nothing."""
+        return not self.recipe.has_full_root and bool((tuner.shared.modes == JOINT).all())
+
     def _gains_late(self, seen: Measured) -> bool:
-        """A map, or a root that no climb began, learns only of where the chains have been."""
-        shared = seen.tuner.shared
-        is_low_rank = (shared.modes == JOINT).any() and not self.recipe.has_full_root
-        return bool(shared.mapping is not None or is_low_rank)
+        """A map learns only of where the chains have been."""
+        return seen.tuner.shared.mapping is not None
 
     def _has_outgrown(self, seen: Measured) -> bool:
         """The joint metric loses directions far from its anchor, which σ does not show."""
@@ -283,12 +293,17 @@ class HostWarmup:
 
     def _cheaper(self, new: Measured, old: Measured) -> Measured:
         """The trial. Both are priced on the new draws, which have seen more of the target."""
-        if (old.tuner.shared.modes == SIMPLE).all() and (new.tuner.shared.modes == SIMPLE).all():
+        was_simple = (old.tuner.shared.modes == SIMPLE).all()
+        is_same = self._is_final(old.tuner) and self._is_final(new.tuner)
+        if is_same or (was_simple and (new.tuner.shared.modes == SIMPLE).all()):
             return new
+        is_foreseen = was_simple and not self.recipe.has_full_root
+        is_foreseen &= (new.tuner.shared.modes == JOINT).any()
+        foreseen = sigma_by_root(self.recipe, new.tuner, new.evidence) if is_foreseen else 0
         tuning = old.tuner.tuning._replace(simple=new.tuner.tuning.simple)
         tuner = old.tuner._replace(point=new.tuner.point, tuning=tuning)
         old = self._priced(
-            old._replace(tuner=tuner, evidence=new.evidence, is_restless=new.is_restless)
+            old._replace(tuner=tuner, evidence=new.evidence, is_restless=new.is_restless), foreseen
         )
         if new.tuner.shared.mapping is not None and old.tuner.shared.mapping is None:
             # σ understates what an uncured funnel costs, so a map need only save gradients.
@@ -303,7 +318,8 @@ class HostWarmup:
         tuner = block_fit.with_dense(tuner, modes == DENSE, best.evidence)
         if tuner.shared.mapping is not None:
             tuner = self._mapped(tuner)
-        if (modes == JOINT).any():
+        # A large root stays: a window has far too few draws to improve on the peak's.
+        if (modes == JOINT).any() and self.recipe.has_full_root:
             assert tuner.shared.table is not None
             roots = JointEvidence.of(self.recipe, tuner, best.evidence).refit(
                 self.recipe, tuner.shared.table.roots
@@ -313,9 +329,9 @@ class HostWarmup:
 
     def _climb(self, best: Measured) -> Measured:
         members = self._can_join
-        peaks = find_peaks(self.recipe, best.tuner, self._starts, members, self._probe)
-        self._add_to_last_row(gradients=peaks.gradients)
-        point = choose(peaks.is_astray, take(peaks.points, peaks.cluster), best.tuner.point)
+        peaks, gradients = find_peaks(self._climber, best.tuner, self._starts, members)
+        self._add_to_last_row(gradients=gradients)
+        point = choose(peaks.is_astray, fresh_starts(self._climber, peaks), best.tuner.point)
         best = best._replace(
             tuner=best.tuner._replace(point=point),
             # A step that is too large is mended at once, but one that is too small only slowly.
@@ -324,8 +340,8 @@ class HostWarmup:
         )
         self._peaks = peaks
         self._add_to_last_row(restarts=peaks.is_astray.sum())
-        if not self.recipe.has_full_root:
-            return best
+        if np.isnan(peaks.masses).any():
+            return self._restart(best, rescue.levels(best.evidence), 0, ~peaks.is_astray)
         # A chain that is on none of the peaks that were climbed may have found a better one.
         masses = np.where(
             peaks.is_sure | peaks.is_astray, peaks.masses[peaks.cluster], np.nanmax(peaks.masses)

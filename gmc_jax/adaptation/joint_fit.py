@@ -34,8 +34,14 @@ def geometric_mean(spread: Any, force_spread: Any) -> Any:
     return matmul(matmul(inverse.mT, middle), inverse)
 
 
-def refit_root(root: Any, offsets: Any, forces: Any, weights: Any, flat: Any) -> Any:
-    """`weights` count the draws, and `flat` is added to the precision of each entry."""
+def refit_root(
+    root: Any, offsets: Any, forces: Any, weights: Any, flat: Any, jumps: Any = None
+) -> Any:
+    """`weights` count the draws, and `flat` is added to the precision of each entry.
+
+    Walls exert no force. Beside them give the `jumps` between neighbouring draws: the root may
+    then be wider than the offsets only as far as those are alike.
+    """
     xp = namespace(offsets, weights)
     z, y = root.solve(offsets), root.transpose(forces)
     count = weights.sum()
@@ -50,7 +56,14 @@ def refit_root(root: Any, offsets: Any, forces: Any, weights: Any, flat: Any) ->
         share = count / (count + _PRIOR + _PRIOR_PER_DIMENSION * len(factor))
         prior = (1 - share) * xp.eye(len(factor), dtype=factor.dtype)
         stiffness = matmul(y.T, y) + matmul(factor.T * flat[None], factor)
-        change = geometric_mean(share * matmul(z.T, z) + prior, share * stiffness + prior)
+        spread = share * matmul(z.T, z) + prior
+        change = geometric_mean(spread, share * stiffness + prior)
+        if jumps is not None:
+            steps = weighted(root.solve(jumps))
+            widest = matmul(spread, invert(cholesky(share * matmul(steps.T, steps) / 2 + prior)).T)
+            excess = matmul(matmul(invert(widest), change), invert(widest).T)
+            excess = matrix_function(lambda values: xp.minimum(values, 1), excess)
+            change = matmul(matmul(widest, excess), widest.T)
         fitted = PlainRoot(matmul(factor, cholesky(change)))
     is_sound = xp.stack([xp.isfinite(x).all() for x in jax.tree.leaves(fitted)]).all()
     return choose(is_sound, fitted, root)

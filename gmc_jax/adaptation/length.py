@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.common.anywhere import median, namespace, repeat_while
 from gmc_jax.common.linalg import matmul
 
@@ -39,9 +40,8 @@ def typical_sigma(whitened: Any, count: Any) -> Any:
     """The chains' median σ, from draws (draw, chain, ...) of which `count` are distinct."""
     whitened = whitened.reshape(*whitened.shape[:2], -1)
     xp, (rows, _, size) = namespace(whitened), whitened.shape
+    variance = largest_variance(whitened, count)
     whitened = xp.where(xp.isfinite(whitened), whitened, 0).swapaxes(0, 1)
-    # The largest of many noisy variances is too large by about this factor.
-    variance = whitened.var(1).max(1) / (1 + (2 * math.log(size) / count) ** 0.5) ** 2
     gap = max(0, math.ceil(_DRAWS_TO_FORGET * math.log(size / _MANY_DIMENSIONS)))
     half = (rows - gap) // 2
     if size > 1 and half > 1:
@@ -50,6 +50,19 @@ def typical_sigma(whitened: Any, count: Any) -> Any:
         crossed = _variance_along(halves, halves[::-1]).sum(0)
         variance = xp.maximum(variance, crossed / 2)
     return median(xp.sqrt(variance))
+
+
+def largest_variance(draws: Any, count: Any) -> Any:
+    """Of any one entry, for each chain."""
+    xp, size = namespace(draws), draws.shape[-1]
+    variances = xp.where(xp.isfinite(draws), draws, 0).var(0)
+    # The largest of many noisy variances is too large by about this factor.
+    return variances.max(1) / (1 + (2 * math.log(size) / count) ** 0.5) ** 2
+
+
+def jump_variance(draws: Any, count: Any) -> Any:
+    """Half the mean squared jump, which is the variance if the draws are independent."""
+    return ((draws[1:] - draws[:-1]) ** 2).sum(0) / (2 * count)
 
 
 def _variance_along(finder: Any, judge: Any) -> Any:
@@ -68,9 +81,15 @@ def _variance_along(finder: Any, judge: Any) -> Any:
     return (along**2).mean((-2, -1)) / xp.maximum((direction**2).sum((-2, -1)), 1)
 
 
-def gradients_per_draw(sigma: Any, step_size: Any, stages: int) -> Any:
+def least_sigma(recipe: Recipe, step_size: Any) -> Any:
+    """Fitted scales leave σ at 1 or more, unless walls make the target narrower than its forces."""
+    return 1 if recipe.learns and not recipe.has_walls else step_size / 4
+
+
+def gradients_per_draw(sigma: Any, step_size: Any, recipe: Recipe) -> Any:
     xp = namespace(sigma, step_size)
-    return xp.maximum((SHORTEST + LONGEST) / 2 * xp.maximum(sigma, 1) / step_size, stages)
+    sigma = xp.maximum(sigma, least_sigma(recipe, step_size))
+    return xp.maximum((SHORTEST + LONGEST) / 2 * sigma / step_size, recipe.stages)
 
 
 def next_length(sigma: Any, step_size: Any, length: Any, exit_share: Any) -> Any:

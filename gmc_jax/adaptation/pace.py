@@ -12,6 +12,8 @@ from gmc_jax.common.anywhere import median, namespace
 
 # A trajectory of leapfrog has at least this many steps on average.
 _FEWEST_STEPS = 1.5
+# A bounce needs steps around it: this many more, times the share of trajectories that end outside.
+_BOUNCING_STEPS = 10
 
 
 def typical(log_steps: Any) -> Any:
@@ -22,12 +24,14 @@ def set_pace(recipe: Recipe, tuner: Tuner, window: Window, log_step: Any, sigma:
     """`tuner.step` has the counts of the `window` that has ended."""
     xp, step, shared, dtype = namespace(tuner), tuner.step, tuner.shared, tuner.point.value.dtype
     is_scouting, is_late = window.phase == SCOUT, window.phase >= REVIEW
-    sigma = xp.maximum(sigma, 1 if recipe.learns else typical(log_step) / 4)
+    sigma = xp.maximum(sigma, length.least_sigma(recipe, typical(log_step)))
 
+    exits, fewest = step.exits.mean() / window.size, max(recipe.stages, _FEWEST_STEPS)
+    if recipe.reflects:
+        # However long a trajectory is, only its last step can be lost.
+        fewest, exits = fewest + _BOUNCING_STEPS * exits, 0
     # One step may neither outlast a whole trajectory nor turn too far.
-    ceiling = xp.where(
-        is_scouting, np.inf, length.LONGEST * sigma / max(recipe.stages, _FEWEST_STEPS)
-    )
+    ceiling = xp.where(is_scouting, np.inf, length.LONGEST * sigma / fewest)
     if recipe.learns and recipe.stages > 1:
         ceiling = xp.minimum(ceiling, step_size.largest_stage(recipe.target_acceptance_rate))
     for mode, metric in zip(shared.modes, tuner.tuning.simple, strict=True):
@@ -39,7 +43,6 @@ def set_pace(recipe: Recipe, tuner: Tuner, window: Window, log_step: Any, sigma:
     held = has_diverged | (step.held > 0)
     new = step_size.start(log_step.astype(dtype), ceiling, memory * step.reversals, held)
 
-    exits = step.exits.mean() / window.size
     longest = length.next_length(sigma, typical(new.log_size), shared.length, exits)
     longest = xp.where(is_scouting, xp.minimum(2 * longest, length.SCOUTING_GRADIENTS), longest)
     longest = xp.clip(longest, recipe.stages, length.MAX_GRADIENTS).astype(dtype)

@@ -48,6 +48,7 @@ class Recipe:
     leapfrog: bool = False
     traced: bool = False
     reparameterize: bool = True
+    has_walls: bool = False  # the user gave inequalities
     choice: Choice | None = None  # for a program that holds no other metric
 
     @property
@@ -60,8 +61,13 @@ class Recipe:
         return self.metric in ("auto", "frame", "dense", "joint")
 
     @property
+    def reflects(self) -> bool:
+        return self.has_walls and self.kernel == "hmc"
+
+    @property
     def splitting(self) -> Splitting:
-        scheme = THREE_STAGE if self.kernel == "hmc" and not self.leapfrog else LEAPFROG
+        is_plain = self.kernel != "hmc" or self.leapfrog or self.has_walls
+        scheme = LEAPFROG if is_plain else THREE_STAGE
         # Under the user's vmap a branch around the last drift would cost one more gradient.
         return scheme._replace(may_branch=not self.traced)
 

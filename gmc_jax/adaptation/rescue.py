@@ -19,9 +19,9 @@ _UNKNOWN_WIDTH = 7.0
 _NEEDLE = 1e5
 
 
-def is_near(whitened: Any, dimension: Any) -> Any:
+def is_near(squares: Any, dimension: Any) -> Any:
     """A draw from a normal peak is at a whitened squared distance of about its dimension."""
-    return (whitened**2).sum(-1) < 4 * dimension + 16
+    return squares < 4 * dimension + 16
 
 
 def levels(evidence: Evidence) -> Any:
@@ -38,7 +38,7 @@ def is_astray(point: Point, peak: Point, whitened_force: Any, dimension: Any) ->
     """Far below its peak, and pulled hard. In a funnel's mouth a chain is low, but at ease."""
     gap = peak.value - point.value - _NEGLIGIBLE
     return (gap > _UNKNOWN_WIDTH * dimension) | (
-        (gap > dimension) & ~is_near(whitened_force, dimension)
+        (gap > dimension) & ~is_near((whitened_force**2).sum(-1), dimension)
     )
 
 

@@ -15,6 +15,7 @@ from gmc_jax.metrics.combinators import ProductMetric, SwitchMetric, resolved
 from gmc_jax.metrics.joint import JointMetric, RootTable
 from gmc_jax.metrics.mapped import MappedMetric, Mapping
 from gmc_jax.metrics.roots import LowRankRoot, PlainRoot
+from gmc_jax.metrics.sparse_root import SparseRoot
 
 # A block's mode: which of its metrics is in use.
 SIMPLE, DENSE, JOINT, MAPPED = range(4)
@@ -35,6 +36,10 @@ class Shared(NamedTuple):
     table: RootTable | None
     ladder: Ladder | None
     mapping: Mapping | None = None
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.table is not None and isinstance(self.table.first, SparseRoot)
 
 
 class Tuner(NamedTuple):

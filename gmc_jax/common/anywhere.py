@@ -10,6 +10,8 @@ import numpy as np
 from gmc_jax.common.trees import Tree, is_traced, only_if, take
 
 T = TypeVar("T")
+# For `.at[indices]`, where the indices are known to be right.
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def namespace(*trees: Tree) -> Any:

@@ -39,6 +39,12 @@ def float_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(float)
 
 
+def as_complex_array(value: Any) -> jax.Array:
+    """Floating input keeps its precision."""
+    array = jnp.asarray(value)
+    return array.astype(jnp.result_type(array, 1j))
+
+
 def as_float(value: Any, name: str) -> jax.Array:
     """An array of floats; floating input keeps its precision."""
     if isinstance(value, np.ndarray) and not value.dtype.isnative:

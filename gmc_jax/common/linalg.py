@@ -17,6 +17,7 @@ _FEW_ENTRIES = 200
 _SHORT_AXIS = 4
 # Each pivot that is written out costs two kernels to compile. More than these share a loop.
 _FEW_PIVOTS = 3
+_TAYLOR_ORDER, _SQUARINGS = 8, 4
 
 
 def matmul(a: Any, b: Any) -> Any:
@@ -67,6 +68,25 @@ def solve_each(matrices: Any, right: Any) -> Any:
     if namespace(matrices, right) is np:
         return invert(matrices) @ right
     return jnp.vectorize(solve, signature="(n,n),(n,k)->(n,k)")(matrices, right)
+
+
+def expm1(matrices: Any) -> Any:
+    """exp(A) − I for stacks of matrices, with no branch. It is good to 10⁻¹⁰ up to a norm of 4."""
+    scaled = total = matrices / 2**_SQUARINGS
+
+    def add_term(total: Any, order: Any) -> tuple[Any, None]:
+        return scaled + small_matmul(scaled, total) / order, None
+
+    def square(total: Any, _: Any) -> tuple[Any, None]:
+        return 2 * total + small_matmul(total, total), None
+
+    for step, count in ((add_term, _TAYLOR_ORDER - 1), (square, _SQUARINGS)):
+        orders = np.arange(count + 1, 1, -1).astype(matrices.dtype)
+        if namespace(matrices) is jnp:
+            total = jax.lax.scan(step, total, orders)[0]
+        for order in orders if namespace(matrices) is np else ():
+            total = step(total, order)[0]
+    return total
 
 
 def inner(a: Array, b: Array) -> Array:

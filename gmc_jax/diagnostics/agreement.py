@@ -101,7 +101,7 @@ def mixing_doubts(
         elif is_explained:
             yield Doubt("disagreement", f"{opening}, which the cause above may explain.")
         elif is_slow:
-            more = "kernel='langevin', which turns back at walls, or " * is_walled
+            more = "inequalities=, to bounce off the walls, or " * is_walled
             yield Doubt(
                 "disagreement",
                 f"{opening}: they have not converged. Try "
@@ -119,8 +119,8 @@ def _symmetry_doubt(opening: str, call: str, is_checked: bool) -> Doubt:
     if is_checked:
         return Doubt(
             "symmetry",
-            f"{opening}, but only by a symmetry: signs or an order that the density cannot tell "
-            f"apart. Summarise {call}.",
+            f"{opening}, but only by a symmetry: signs, phases or an order that the density "
+            f"cannot tell apart. Summarise {call}.",
         )
     return Doubt(
         "possible_symmetry",

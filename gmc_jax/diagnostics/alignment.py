@@ -1,4 +1,7 @@
-"""Giving a frame's columns, or a mixture's components, one sign and one order in all draws."""
+"""Giving a frame's columns, or a mixture's components, one sign and one order in all draws.
+
+The sign of a complex column is its phase.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,6 +13,7 @@ from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.power import Power
 from gmc_jax.manifolds.rotations import SpecialOrthogonal
 from gmc_jax.manifolds.sphere import Sphere
+from gmc_jax.manifolds.unitary import ComplexSphere, SpecialUnitary
 
 _ROUNDS = 3
 Parameters = dict[str, Parameter]
@@ -34,7 +38,16 @@ class Alignment(NamedTuple):
 def as_frames(parameter: Parameter) -> np.ndarray:
     """The draws with two trailing axes; a vector is one column."""
     draws = parameter.draws
-    return draws[..., None] if isinstance(parameter.base, Sphere) or draws.ndim == 3 else draws
+    is_vector = isinstance(parameter.base, Sphere | ComplexSphere) or draws.ndim == 3
+    return draws[..., None] if is_vector else draws
+
+
+def is_proper(parameter: Parameter) -> bool:
+    return isinstance(parameter.base, SpecialOrthogonal | SpecialUnitary)
+
+
+def signs_of(values: np.ndarray) -> np.ndarray:
+    return np.sign(values) + (values == 0)
 
 
 def _matching(scores: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
@@ -52,9 +65,9 @@ def _matching(scores: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
 def _signed_permutation(overlap: np.ndarray, *, proper: bool, reorder: bool) -> np.ndarray:
     is_allowed = reorder | np.eye(overlap.shape[-1], dtype=bool)
     matched, last = _matching(np.where(is_allowed, np.abs(overlap), -1))
-    matched[overlap.reshape(matched.shape) < 0] *= -1
+    matched = matched * signs_of(overlap.reshape(matched.shape))
     if proper:
-        matched[last] *= np.linalg.det(matched).round()
+        matched[last] *= signs_of(np.linalg.det(matched)).conj()
     return matched.reshape(overlap.shape)
 
 
@@ -67,18 +80,18 @@ def find_transforms(
     parameter: Parameter, *, rotate: bool, reorder: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each draw, the matrix that aligns it from the right, and the nearest reordering."""
-    frames, proper = as_frames(parameter), isinstance(parameter.base, SpecialOrthogonal)
+    frames, proper = as_frames(parameter), is_proper(parameter)
     reference = frames[0, -1]
     for _ in range(_ROUNDS):
-        overlap = frames.swapaxes(-1, -2) @ reference
+        overlap = frames.conj().mT @ reference
         reordering = _signed_permutation(overlap, proper=proper, reorder=reorder)
         transform = _procrustes(overlap) if rotate else reordering
         reference = (frames @ transform).mean((0, 1))
     if not proper:
         # A convention, so that two runs agree: each column's largest entry is positive.
         largest = np.take_along_axis(reference, np.abs(reference).argmax(-2)[..., None, :], -2)
-        transform = transform * np.where(largest < 0, -1, 1).astype(transform.dtype)
-    return transform, np.abs(reordering)
+        transform = transform * signs_of(largest).conj()
+    return transform, np.abs(reordering).round()
 
 
 def read_names(label: str, names: str | Sequence[str], parameters: Parameters) -> tuple[str, ...]:
@@ -91,6 +104,8 @@ def read_names(label: str, names: str | Sequence[str], parameters: Parameters) -
 
 def _follow(linked: Parameter, transform: np.ndarray, leader: str) -> np.ndarray:
     draws, size = linked.draws, transform.shape[-1]
+    if np.iscomplexobj(transform) and not np.iscomplexobj(draws):
+        raise ValueError(f"{linked.name!r} is real, so it cannot follow the phases of {leader!r}.")
     if transform.ndim > 4 and size == 1 and draws.shape[-1:] == transform.shape[2:-2]:
         signs = transform.reshape(*draws.shape[:2], *[1] * (draws.ndim - 3), -1)
         return draws * signs
@@ -120,9 +135,7 @@ def _align_columns(parameters: Parameters, plan: Alignment) -> Parameters:
     if rotate and frames.shape[-1] == frames.shape[-2]:
         raise ValueError(f"{name!r} is square, so removing a rotation would leave nothing of it.")
     transform, reordering = find_transforms(leader, rotate=rotate, reorder=plan.reorder)
-    may_sort = (
-        plan.reorder and transform.ndim == 4 and not isinstance(leader.base, SpecialOrthogonal)
-    )
+    may_sort = plan.reorder and transform.ndim == 4 and not is_proper(leader)
     if permuted and may_sort:
         first = _follow(parameters[permuted[0]], reordering, name)
         order = np.argsort(-first.reshape(-1, transform.shape[-1]).mean(0), kind="stable")
@@ -151,16 +164,15 @@ def _align_labels(parameters: Parameters, plan: Alignment) -> Parameters:
     count, features = leader.draws.shape[2], leader.draws
     if isinstance(leader.base, Circle):
         features = np.stack([np.cos(features), np.sin(features)], -1)
-    features = features.reshape(*features.shape[:3], -1).astype(float)
+    features = features.reshape(*features.shape[:3], -1).astype(np.result_type(features, float))
     followers = (*plan.permute_with, *plan.flip_with)
     axes = {plan.name: 2} | {x: _label_axis(parameters[x], count, plan.name) for x in followers}
     reference = features[0, -1]
     for _ in range(_ROUNDS):
-        overlap = features @ reference.T
-        closeness = 2 * (np.abs(overlap) if plan.columns else overlap) - (reference**2).sum(-1)
-        matched = _matching(closeness - (features**2).sum(-1, keepdims=True))[0].reshape(
-            overlap.shape
-        )
+        overlap, squares = features.conj() @ reference.T, np.abs(features) ** 2
+        closeness = 2 * (np.abs(overlap) if plan.columns else overlap.real)
+        closeness -= (np.abs(reference) ** 2).sum(-1) + squares.sum(-1, keepdims=True)
+        matched = _matching(closeness)[0].reshape(overlap.shape)
         signed = matched * np.sign(overlap) if plan.columns else matched
         reference = (signed.swapaxes(-1, -2) @ features).mean((0, 1))
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax.diagnostics.alignment import as_frames, find_transforms
+from gmc_jax.diagnostics.alignment import as_frames, find_transforms, is_proper
 from gmc_jax.diagnostics.quantities import Parameter, circular_mean
 from gmc_jax.manifolds.built_in import is_built_in
 from gmc_jax.manifolds.chart import Chart
@@ -13,9 +13,10 @@ from gmc_jax.manifolds.covariances import CorrelationCholesky
 from gmc_jax.manifolds.grassmann import Grassmann
 from gmc_jax.manifolds.poses import Quaternion, RigidMotion, join_pose, main_axis, split_pose
 from gmc_jax.manifolds.power import map_leading
-from gmc_jax.manifolds.rotations import SpecialOrthogonal
 from gmc_jax.manifolds.signs import num_signs
 from gmc_jax.manifolds.sphere import Sphere
+from gmc_jax.manifolds.states import DensityMatrix
+from gmc_jax.manifolds.unitary import ComplexColumns, ComplexSphere
 
 # A column whose mean is shorter than this share of its mean up to sign points both ways.
 _CANCELLED = 0.5
@@ -31,7 +32,9 @@ def centre(parameter: Parameter, *, has_flips: bool = False) -> np.ndarray:
     if isinstance(base, Grassmann):
         columns = np.moveaxis(draws, (0, 1), (-3, -2)).reshape(*draws.shape[2:-1], -1)
         return np.linalg.svd(columns, full_matrices=False)[0][..., : base.p]
-    mean = draws.mean((0, 1), dtype=np.float64)
+    mean = draws.mean((0, 1), dtype=np.result_type(draws, float))
+    if isinstance(base, DensityMatrix) and base.rank < base.n:
+        return _nearest_by_code(parameter, mean)
     if isinstance(base, CorrelationCholesky):
         return mean / np.linalg.norm(mean, axis=-1, keepdims=True)
     if base is None or (isinstance(base, Chart) and is_built_in(base)):
@@ -41,33 +44,32 @@ def centre(parameter: Parameter, *, has_flips: bool = False) -> np.ndarray:
         return join_pose(_nearest_frame(rotation, proper=True), shift)
     if not is_built_in(base):
         return _nearest_by_code(parameter, mean)
-    if has_flips and parameter.manifold is not None and num_signs(parameter.manifold):
+    is_flipped = has_flips and parameter.manifold is not None and num_signs(parameter.manifold)
+    if is_flipped or isinstance(base, ComplexColumns):
         mean = _mean_up_to_sign(parameter)
-    frames = mean[..., None] if isinstance(base, Sphere) else mean
-    return _nearest_frame(frames, proper=isinstance(base, SpecialOrthogonal)).reshape(
-        draws.shape[2:]
-    )
+    frames = mean[..., None] if isinstance(base, Sphere | ComplexSphere) else mean
+    return _nearest_frame(frames, proper=is_proper(parameter)).reshape(draws.shape[2:])
 
 
 def _nearest_frame(matrices: np.ndarray, *, proper: bool) -> np.ndarray:
     left, _, right = np.linalg.svd(matrices, full_matrices=False)
     if proper:
-        left[..., -1] *= np.sign(np.linalg.det(left @ right))[..., None]
+        left[..., -1] *= np.sign(np.linalg.det(left @ right)).conj()[..., None]
     return left @ right
 
 
 def _mean_up_to_sign(parameter: Parameter) -> np.ndarray:
-    """Flips leave the plain mean of a symmetric column near zero, pointing anywhere."""
-    frames = as_frames(parameter).astype(float)
+    """Flips, or a free phase, leave a column's plain mean near zero, pointing anywhere."""
+    frames = as_frames(parameter).astype(np.result_type(parameter.draws, float))
     plain = axial = frames.mean((0, 1))
-    if isinstance(parameter.base, SpecialOrthogonal):
+    if is_proper(parameter):
         axial = (frames @ find_transforms(parameter, rotate=False)[0]).mean((0, 1))
     else:
         for _ in range(_ROUNDS):
-            axial = (frames * np.sign((frames * axial).sum(-2, keepdims=True))).mean((0, 1))
+            axial = (frames * np.sign((frames.conj() * axial).sum(-2, keepdims=True))).mean((0, 1))
     lengths = [np.linalg.norm(x, axis=-2, keepdims=True) for x in (plain, axial)]
     has_cancelled = lengths[0] < _CANCELLED * lengths[1]
-    if isinstance(parameter.base, SpecialOrthogonal):
+    if is_proper(parameter):
         has_cancelled = has_cancelled.any(-1, keepdims=True)
     return np.where(has_cancelled, axial, plain).reshape(parameter.draws.shape[2:])
 
@@ -77,7 +79,7 @@ def _nearest_by_code(parameter: Parameter, mean: np.ndarray) -> np.ndarray:
     base: Any = parameter.base
     lead = mean.ndim - len(base.shape)
     draws = parameter.draws.reshape(-1, *mean.shape)
-    distances = ((draws - mean) ** 2).sum(tuple(range(1 + lead, draws.ndim)), keepdims=True)
+    distances = (np.abs(draws - mean) ** 2).sum(tuple(range(1 + lead, draws.ndim)), keepdims=True)
     nearest_draw = np.take_along_axis(draws, distances.argmin(0, keepdims=True), 0)[0]
     try:
         point = np.asarray(map_leading(base.nearest, lead)(mean))

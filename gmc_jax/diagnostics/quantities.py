@@ -12,7 +12,9 @@ from gmc_jax.manifolds.grassmann import Grassmann
 from gmc_jax.manifolds.poses import RigidMotion
 from gmc_jax.manifolds.power import unwrap
 from gmc_jax.manifolds.sphere import Sphere
+from gmc_jax.manifolds.states import DensityMatrix
 from gmc_jax.manifolds.stiefel import Orthonormal
+from gmc_jax.manifolds.unitary import ComplexColumns
 
 # A larger subspace is shown by its projector's diagonal.
 _LARGEST_PROJECTOR = 32
@@ -75,6 +77,8 @@ def quantities(parameter: Parameter) -> Quantities:
         fixed = ~np.tri(base.n, dtype=bool)
         fixed[0, 0] = True
         is_constant = np.broadcast_to(fixed, shape).ravel()
+    elif isinstance(base, DensityMatrix):
+        is_constant = np.broadcast_to(np.eye(base.n)[..., None] * [0, 1] > 0, shape).ravel()
     elif isinstance(base, RigidMotion):
         is_constant = np.broadcast_to(np.arange(base.n + 1)[:, None] == base.n, shape).ravel()
     elif not isinstance(base, Chart | Compact):
@@ -82,7 +86,7 @@ def quantities(parameter: Parameter) -> Quantities:
         is_constant = _is_constant(values)
     else:
         is_constant = np.zeros(values.shape[-1], bool)
-    if isinstance(base, Sphere | Orthonormal | RigidMotion):
+    if isinstance(base, Sphere | Orthonormal | RigidMotion | ComplexColumns):
         is_constant = is_constant | _is_at_one(values)
     is_undefined = np.isnan(values.max((0, 1))) if base is None else np.zeros_like(is_constant)
     return Quantities(

@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmc_jax.common.checks import check_interval
 from gmc_jax.diagnostics.centre import centre
 from gmc_jax.diagnostics.convergence import MANY_CHAINS, in_blocks
 from gmc_jax.diagnostics.mixing import ESS_FLOOR, R_HAT_LIMIT, mixing_of, worst_of
 from gmc_jax.diagnostics.quantities import Parameter, Quantities, quantities
 from gmc_jax.diagnostics.ranks import slabs
+from gmc_jax.diagnostics.spread import cone
 from gmc_jax.diagnostics.tables import as_html, as_text
 from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.poses import Quaternion, RigidMotion
@@ -110,6 +112,15 @@ class Summary(Mapping[str, Statistics]):
         After `sign_flips`, a column that points both ways is averaged up to its sign.
         """
         return centre(self._parameters[name], has_flips=self._has_flips)
+
+    def cone(self, name: str, interval: float = 0.95) -> np.ndarray:
+        """The half angle, in degrees, of the cone about the centre that holds `interval` of a
+        direction's draws. For a frame or a rotation, that of each column.
+
+        For Fisher's law this is the α95 of palaeomagnetism, but for the prior.
+        """
+        check_interval(interval)
+        return cone(self._parameters[name], interval, self._has_flips)
 
     @functools.cached_property
     def _rows(self) -> list[list[str]]:

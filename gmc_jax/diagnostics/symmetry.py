@@ -14,6 +14,7 @@ from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.manifolds.power import Power
 from gmc_jax.manifolds.signs import num_signs
+from gmc_jax.manifolds.unitary import ComplexColumns
 
 # The log density at a stack of draws, by name. None where no code is at hand.
 Judge = Callable[[dict[str, np.ndarray]], np.ndarray] | None
@@ -56,6 +57,8 @@ def keeps_density(before: Parameters, after: Parameters, judge: Judge) -> bool |
 
 
 def _has_signs(parameter: Parameter) -> bool:
+    if isinstance(parameter.base, ComplexColumns):
+        return True
     return parameter.manifold is not None and num_signs(parameter.manifold) > 0
 
 
@@ -106,7 +109,7 @@ def interpret(parameters: Parameters, plan: Alignment, judge: Judge) -> Paramete
 
 def _kinds(leader: Parameter) -> Iterator[Alignment]:
     name, is_real_array = leader.name, isinstance(leader.base, Euclidean) and leader.draws.ndim > 2
-    if np.iscomplexobj(leader.draws):
+    if np.iscomplexobj(leader.draws) and leader.base is None:
         return
     if _has_signs(leader) or is_real_array:
         rows, columns = as_frames(leader).shape[-2:]

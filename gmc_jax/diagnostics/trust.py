@@ -36,6 +36,7 @@ class Circumstances(NamedTuple):
     has_flips: bool
     tempering: Any
     thin: int
+    reflects: bool
     funnels: tuple[Funnel, ...]
     is_mapped: bool
     judge: Judge
@@ -48,7 +49,7 @@ def doubts(parameters: Parameters, stats: dict[str, np.ndarray], run: Circumstan
     found += [doubt for doubt in run.known if not (found and doubt.kind == "precision")]
     for parameter in parameters.values():
         found += checked(f"the rounding of {parameter.name}", rounding_doubts, parameter)
-    found += checked("the trajectories", kernel_doubts, stats, names)
+    found += checked("the trajectories", kernel_doubts, stats, names, run.reflects)
     found += checked("the components", component_doubts, parameters, run.has_flips)
     if run.tempering is not None:
         given = (run.tempering, *stats["lp"].shape, run.thin)
@@ -72,7 +73,7 @@ def _agreement_doubts(
         return
     parameters = judged_parameters(parameters, lp)
     is_explained = any(doubt.kind in _EXPLANATIONS for doubt in earlier)
-    is_walled = bool(stats["outside_support"].mean() > _NEAR_A_WALL)
+    is_walled = not run.reflects and bool(stats["outside_support"].mean() > _NEAR_A_WALL)
     given = (run.judge, run.deadline, run.tempering is not None, is_explained, is_walled)
     yield from mixing_doubts(parameters, lp, *given)
 
@@ -105,21 +106,22 @@ def precision_doubts(lp: np.ndarray, names: str) -> Iterator[Doubt]:
         )
 
 
-def kernel_doubts(stats: dict[str, np.ndarray], names: str) -> Iterator[Doubt]:
+def kernel_doubts(
+    stats: dict[str, np.ndarray], names: str, reflects: bool = False
+) -> Iterator[Doubt]:
     chains, draws = stats["lp"].shape
     # A step too small to change the point is always accepted.
     is_stuck = (stats["acceptance_rate"].mean(1) < _STUCK_RATE) | (
         stats["step_size"].max(1) < _FROZEN_STEP
     )
-    if (lost := stats["outside_support"].mean()) > _LOST_AT_A_WALL and stats[
-        "acceptance_rate"
-    ].mean() < 1 - _LOST_AT_A_WALL:
+    lost, rate = stats["outside_support"].mean(), stats["acceptance_rate"].mean()
+    if lost > _LOST_AT_A_WALL > rate and not reflects:
         yield Doubt(
             "wall",
             f"{lost:.0%} of the trajectories of {names} were lost at a wall, where the density is "
-            "-inf or NaN. The draws stay exact, but move slowly. Try kernel='langevin', which "
-            "turns back there, or put the bound in the manifold, as Positive, Interval and Ordered "
-            "do.",
+            "-inf or NaN. The draws stay exact, but move slowly. Give the walls as "
+            "inequalities=, so that the default kernel bounces off them; or put the bound in the "
+            "manifold, as Positive, Interval and Ordered do.",
         )
     if draws >= FEWEST_DRAWS and is_stuck.any():
         yield Doubt(

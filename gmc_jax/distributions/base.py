@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax.common.checks import as_float, check_key, check_shape
+from gmc_jax.common.checks import as_complex_array, as_float, check_key, check_shape
 from gmc_jax.common.doubts import warn
 from gmc_jax.common.trees import is_traced
 from gmc_jax.common.xla import safe_jit
@@ -73,7 +73,7 @@ class Distribution:
         return value
 
     def _read_points(self, x: Any) -> Array:
-        x = as_float(x, "x")
+        x = as_complex_array(x) if self.manifold._is_complex else as_float(x, "x")
         if x.shape[x.ndim - len(self.event_shape) :] != self.event_shape:
             raise ValueError(f"x has shape {x.shape}, but it must end in {self.event_shape}.")
         return x

@@ -46,7 +46,7 @@ class Uniform(Sampleable):
             return jnp.asarray(sum(jax.tree.leaves(terms)))
         x = self._read_points(x)
         return jnp.full(
-            x.shape[: x.ndim - len(self.event_shape)], -self.manifold.log_volume, x.dtype
+            x.shape[: x.ndim - len(self.event_shape)], -self.manifold.log_volume, x.real.dtype
         )
 
     def sample(self, rng_key: Array, sample_shape: Any = ()) -> Tree:

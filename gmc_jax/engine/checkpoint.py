@@ -21,6 +21,7 @@ from gmc_jax.metrics.generators import Generators
 from gmc_jax.metrics.joint import RootTable
 from gmc_jax.metrics.mapped import Mapping
 from gmc_jax.metrics.roots import LowRankRoot, PlainRoot
+from gmc_jax.metrics.sparse_root import SparseRoot
 
 Arrays = dict[str, Any]
 
@@ -132,7 +133,9 @@ def thaw(recipe: Recipe, forms: tuple[str, ...], saved: Checkpoint) -> State:
 
 
 def _table(joint: Joint, slots: int, axis: int) -> RootTable:
-    roots = (PlainRoot if "factor" in joint.roots else LowRankRoot)(**joint.roots)
+    kinds: dict[str, Any] = {"factor": PlainRoot, "basis": LowRankRoot, "between": SparseRoot}
+    roots = next(kind for name, kind in kinds.items() if name in joint.roots)(**joint.roots)
+    slots *= not isinstance(roots, SparseRoot)
 
     def padded(x: Any) -> Any:
         return x.take(np.arange(max(slots, x.shape[axis])), axis, mode="clip")

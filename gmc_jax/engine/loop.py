@@ -162,7 +162,9 @@ class Loop:
         def move_rung(
             key: Array, point: Point, step: Any, tuning: Tuning, table: Any, beta: Array
         ) -> Any:
-            tempered = TemperedTarget(target.value_and_grad, target.layout, ladder, beta)
+            tempered = TemperedTarget(
+                target.value_and_grad, target.layout, ladder, beta, margins=target.margins
+            )
             own = shared._replace(table=table)
             point = tempered(point.coordinates)
             return self._move(key, point, step, tuning, tempered, own, stretch, iteration)
@@ -203,7 +205,12 @@ class Loop:
             scales, flat = tuning.simple[-1].scale * (stretch.first > 0), point.coordinates[-1]
             room = jnp.where(stretch.is_scouting, leeway(flat, scales), jnp.inf)
             target = FencedTarget(
-                target.value_and_grad, target.layout, target, flat - room, flat + room
+                target.value_and_grad,
+                target.layout,
+                target,
+                flat - room,
+                flat + room,
+                margins=target.margins,
             )
         if recipe.kernel == "nuts":
             point, info = nuts_transition(

@@ -9,7 +9,7 @@ from gmc_jax.common import xla
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.trees import Tree
 from gmc_jax.kernels.target import Point
-from gmc_jax.manifolds.base import size_of
+from gmc_jax.manifolds.base import point_dtype, size_of
 from gmc_jax.manifolds.layout import Coordinates, Layout
 from gmc_jax.runtime import effort, programs, workers
 from gmc_jax.runtime.density import Code
@@ -55,7 +55,8 @@ class Prober:
         """At a stack of positions, in the precision of the run."""
         layout = self.layout
         with jax.enable_x64(self._dtype == np.float64):
-            leaves = [np.asarray(x, self._dtype) for x in jax.tree.leaves(positions)]
+            pairs = zip(jax.tree.leaves(positions), layout.factors, strict=True)
+            leaves = [np.asarray(x, point_dtype(factor, self._dtype)) for x, factor in pairs]
             key = ("coordinates", layout.factors) if layout.is_built_in else None
 
             def coordinates(leaves: list[Any]) -> Coordinates:

@@ -53,7 +53,7 @@ class Runner:
         clock: Clock,
         group_size: int | None = None,
     ) -> None:
-        self.code, self.recipe, self.clock = density.code, recipe, clock
+        self.density, self.code, self.recipe, self.clock = density, density.code, recipe, clock
         self.num_chains, self.devices = num_chains, devices
         self._data = jax.device_put(density.data, xla.home_device())
         size, rungs = sum(map(size_of, recipe.layout.blocks)), max(1, recipe.num_temperatures)
@@ -89,51 +89,75 @@ class Runner:
         zeros = np.zeros(self.num_chains, float_dtype())
         keys = np.zeros((self.num_chains, 2), np.uint32)
         self.prepare(start_state(recipe, keys, Point(blocks, zeros, zeros, blocks), given))
-        search = Search.of(layout, starts, self.num_chains, self.probe.batch, recipe.frame_work)
-        inputs = jax.device_put((rng_key, starts), xla.home_device())
-        key = dataclasses.replace(search, most_tries=0) if layout.is_built_in else None
-        program = programs.Program(search.candidates, *inputs, np.int32(0), key=key)
+        search = Search.of(
+            layout, starts, self.num_chains, self.probe.batch, recipe.frame_work, recipe.has_walls
+        )
+        code, data = (self.code, self._data) if recipe.has_walls else (None, None)
+
+        def candidates(rng_key: Any, starts: Any, data: Any, number: Any) -> Any:
+            margins = code.target(layout, data).margins if code else None
+            return search.candidates(rng_key, starts, number, margins)
+
+        inputs = (*jax.device_put((rng_key, starts), xla.home_device()), data)
+        key = (dataclasses.replace(search, most_tries=0), code and code.key)
+        program = programs.Program(
+            candidates, *inputs, np.int32(0), key=key if layout.is_built_in else None
+        )
         keys, points = search.run(
             lambda n: jax.tree.map(np.asarray, program(*inputs, np.int32(n))), self.probe
         )
+        self._check_inequalities(points, search.where)
         check_start(layout, points, search.where)
         return start_state(recipe, keys, points, given)
 
+    def _check_inequalities(self, points: Point, where: str) -> None:
+        if not self.code.walls or np.isfinite(points.value).all():
+            return
+
+        def margins(coordinates: Any, data: Any) -> Any:
+            target: Any = self.code.target(self.recipe.layout, data)
+            return jax.vmap(target.margins)(coordinates)
+
+        values = programs.run_once(None, margins, points.coordinates, self._data)
+        counts = (~(values >= 0)).sum(0)
+        broken = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+        if len(broken):
+            listed = (f"{self.code.walls.name(k)} is {values[:, k].min():.3g}" for k in broken[:3])
+            raise ValueError(
+                f"An inequality is not met {where}: {', '.join(listed)}, but each must be at least "
+                "0. Check that all can hold at once, or give an initial_position at which they do."
+            )
+
     def prepare(self, state: State, *, is_tuned: bool = False) -> Any:
         """The program for this state. On a CPU, one serves the simple and the joint metric."""
-        recipe, shared = self.recipe, state.tuner.shared
+        shared, choice = state.tuner.shared, None
         if is_tuned and not xla.on_cpu():
             is_pooled = shared.table is None or bool(shared.table.is_pooled.all())
-            recipe = dataclasses.replace(
-                recipe, choice=Choice(tuple(shared.modes.tolist()), is_pooled)
-            )
-        name = (
-            recipe.choice,
-            jax.tree.structure(state.tuner),
-            *map(np.shape, jax.tree.leaves(shared)),
-        )
+            choice = Choice(tuple(shared.modes.tolist()), is_pooled)
+        leaves, structure = jax.tree.flatten(state.tuner)
+        name = (choice, structure, *map(np.shape, leaves))
         if name not in self._programs:
-            advance = functools.partial(
-                loop_of(recipe, self.code).advance,
-                self.capacity,
-                self.capacity * (recipe.choice is None),
+            self._programs[name] = self._compile(
+                dataclasses.replace(self.recipe, choice=choice), state
             )
-            key = (
-                ("advance", self.code.key, recipe, self.capacity)
-                if recipe.layout.is_built_in
-                else None
-            )
-            group = take((pack(state.chains), state.tuner.tuning), np.zeros(self.group_size, int))
-            examples = (group, shared, self._data, _typed(Stretch(0, 0, 1)))
-            if self.devices and not thread_pool.can_spread(advance, self.devices, *examples):
-                self.devices = None
-            if self.devices:
-                spread = functools.partial(workers.spread, advance, self.devices)
-                program = programs.remembered((key, self.devices), spread) if key else spread()
-            else:
-                program = programs.Program(advance, *examples, key=key, effort=self._effort)
-            self._programs[name] = program
         return self._programs[name]
+
+    def _compile(self, recipe: Recipe, state: State) -> Any:
+        rows, shared = self.capacity * (recipe.choice is None), state.tuner.shared
+        advance = functools.partial(loop_of(recipe, self.code).advance, self.capacity, rows)
+        key = (
+            ("advance", self.code.key, recipe, self.capacity) if recipe.layout.is_built_in else None
+        )
+        group = take((pack(state.chains), state.tuner.tuning), np.zeros(self.group_size, int))
+        examples = (group, shared, self._data, _typed(Stretch(0, 0, 1)))
+        if self.devices and not thread_pool.can_spread(advance, self.devices, *examples):
+            self.devices = None
+        if self.devices:
+            spread = functools.partial(workers.spread, advance, self.devices)
+            return programs.remembered((key, self.devices), spread) if key else spread()
+        # The thorough code generator halves the time of a sparse root's products.
+        worth = effort.Effort(effort.LARGE_ARRAYS) if shared.is_sparse else self._effort
+        return programs.Program(advance, *examples, key=key, effort=worth)
 
     def no_draws(self, state: State) -> Kept:
         shapes = jax.eval_shape(

@@ -23,4 +23,5 @@ class Settings:
     asked_warmup: int | None = None  # the user's num_warmup
     funnels: tuple[Funnel, ...] = ()  # that warm-up found, cured or not
     record: Any = None
+    inequalities: Any = None
     doubts: tuple[Doubt, ...] = ()  # those that only the code could show

@@ -1,5 +1,6 @@
 """Where chains begin."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,8 +16,8 @@ from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.trees import take
 from gmc_jax.diagnostics.convergence import superchain_ids
 from gmc_jax.kernels.target import Point
+from gmc_jax.kernels.walls import MOST_PUSHES, Margins, lead_inside
 from gmc_jax.manifolds.layout import Coordinates, Layout
-from gmc_jax.manifolds.power import map_leading, unwrap
 
 # A support of one part in 10⁴ is missed by this many tries once in 10⁸. A costly density gets
 # fewer: as many as take this much work, about a minute of a core.
@@ -38,17 +39,25 @@ class Search:
     most_tries: int
 
     @staticmethod
-    def of(layout: Layout, given: list[Any], num_chains: int, batch: int, work: float) -> "Search":
+    def of(
+        layout: Layout,
+        given: list[Any],
+        num_chains: int,
+        batch: int,
+        work: float,
+        has_walls: bool = False,
+    ) -> "Search":
         # Nested R-hat needs the chains of a superchain to begin together.
         is_free = all(x is None for x in given)
         seekers = int(superchain_ids(num_chains).max()) + 1 if is_free else num_chains
         if all(x is not None for x in given):
             return Search(layout, num_chains, seekers, 1, seekers)
         tries = int(min(max(_SEARCH_WORK / work, _FEWEST_TRIES), _MOST_TRIES))
+        tries = max(tries // MOST_PUSHES, 16 * seekers) if has_walls else tries
         return Search(layout, num_chains, seekers, max(1, batch // seekers), tries)
 
     def candidates(
-        self, rng_key: Array, given: list[Any], number: Array
+        self, rng_key: Array, given: list[Any], number: Array, margins: Margins | None = None
     ) -> tuple[Array, Coordinates]:
         """Each chain's raw key, and the points of one round, seeker by seeker."""
         layout, count = self.layout, self.seekers * self.width
@@ -62,11 +71,17 @@ class Search:
                 lambda key: layout.split(layout.random_coordinates(key, float_dtype()))
             )(jax.random.split(key, count))
         for i, points in enumerate(given):
-            if points is not None and i in layout.flat:
-                chart, counts = unwrap(layout.factors[i])
-                points = map_leading(chart._unconstrain, len(counts) + 1)(points)  # type: ignore[attr-defined]
-            parts[i] = parts[i] if points is None else jnp.repeat(points, self.width, axis=0)
-        return bits[:-1], jax.vmap(layout.join)(parts)
+            if points is not None:
+                points = jax.vmap(functools.partial(layout.unconstrain, i))(points)
+                parts[i] = jnp.repeat(points, self.width, axis=0)
+        coordinates = jax.vmap(layout.join)(parts)
+        if margins is not None and any(x is None for x in given):
+            shapes = zip(layout.coordinate_shapes, given, strict=True)
+            is_free = layout.join([np.full(shape, x is None) for shape, x in shapes])  # type: ignore[misc]
+            coordinates = jax.vmap(functools.partial(lead_inside, layout, margins, is_free))(
+                coordinates
+            )
+        return bits[:-1], coordinates
 
     def run(self, candidates: Callable[[Any], Any], probe: Probe) -> tuple[Any, Point]:
         """Each chain's key and first point. Where nothing was found, a point that was tried."""

@@ -62,8 +62,12 @@ class TracedRunner:
 
     def start(self, rng_key: jax.Array, starts: list[Any], given: Any) -> State:
         recipe = self.loop.recipe
-        search = Search.of(recipe.layout, starts, self.num_chains, 1, recipe.frame_work)
-        keys, points = search.run(functools.partial(search.candidates, rng_key, starts), self.probe)
+        search = Search.of(
+            recipe.layout, starts, self.num_chains, 1, recipe.frame_work, recipe.has_walls
+        )
+        margins = self.loop.target(self.data).margins
+        candidates = functools.partial(search.candidates, rng_key, starts, margins=margins)
+        keys, points = search.run(candidates, self.probe)
         return start_state(recipe, keys, points, given)
 
     def advance(

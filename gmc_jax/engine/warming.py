@@ -10,11 +10,13 @@ from gmc_jax.adaptation.evidence import Evidence
 from gmc_jax.adaptation.fixed import fixed_timetable
 from gmc_jax.adaptation.host import HostWarmup
 from gmc_jax.adaptation.hubs import Funnel, named
+from gmc_jax.adaptation.peaks import Climber
 from gmc_jax.adaptation.state import Row, Tuner
 from gmc_jax.adaptation.timetable import Schedule, Window, length_of
 from gmc_jax.engine.clock import OutOfTime
 from gmc_jax.engine.runner import Runner
 from gmc_jax.engine.state import State, after_window, start_notes
+from gmc_jax.engine.surveyor import Surveyor
 from gmc_jax.kernels.target import Point
 
 
@@ -82,7 +84,8 @@ def warm_up(
                     state, notes, row = after_window(recipe, moved, notes, window, evidence, probe)
                     rows.append(row)
             else:
-                host = HostWarmup(recipe, schedule, advance, probe, state.tuner)
+                climber = Climber(recipe, probe, Surveyor(runner.density, recipe, check))
+                host = HostWarmup(recipe, schedule, advance, climber, state.tuner)
                 rows = host.history
                 host.run()
     except OutOfTime:

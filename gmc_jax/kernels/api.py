@@ -23,6 +23,7 @@ from gmc_jax.kernels.info import Info
 from gmc_jax.kernels.langevin import at_rest, langevin_step
 from gmc_jax.kernels.nuts import nuts_transition
 from gmc_jax.kernels.target import Point, Target, check_start
+from gmc_jax.manifolds.base import point_dtype
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.points import leaves_like, read_position
 from gmc_jax.metrics.holbrook import check_tangent_rank, holbrook_metric
@@ -75,7 +76,8 @@ def _current(target: Target, state: State) -> tuple[Point, Array]:
     """The point at `state.position`, and whether that is still where the kernel left it."""
     layout, cache = target.layout, state.cache
     position = leaves_like(layout, state.position, "state.position")
-    position = [jnp.asarray(x, cache.value.dtype) for x in position]
+    dtypes = (point_dtype(factor, cache.value.dtype) for factor in layout.factors)
+    position = [jnp.asarray(x, dtype) for x, dtype in zip(position, dtypes, strict=True)]
     pairs = zip(position, layout.constrain(cache.coordinates)[0], strict=True)
     # Two programs may round the map from coordinates to a position differently.
     tolerance = 16 * jnp.finfo(cache.value.dtype).eps

@@ -1,5 +1,6 @@
 """The one integrator: kicks and drifts in turn, with one gradient for each drift."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from gmc_jax.common import xla
-from gmc_jax.common.trees import Tree, only_if
+from gmc_jax.common.trees import Tree, is_traced, only_if
 from gmc_jax.kernels.target import Point, Target
+from gmc_jax.kernels.walls import inward, reflect
 from gmc_jax.metrics.base import Metric
 
 # Why a trajectory cannot be used.
@@ -70,7 +72,10 @@ def integrate(
     num_steps: Any,
     splitting: Splitting = LEAPFROG,
 ) -> Phase:
-    """Take `num_steps` steps. With a Python integer the loop is a `lax.scan`."""
+    """Take `num_steps` steps. With a Python integer the loop is a `lax.scan`.
+
+    A target with margins is reflected at them, which needs leapfrog's equal drifts.
+    """
     dtype, stages = start.value.dtype, len(splitting.drifts)
     count = num_steps * stages
     # Neighbouring steps share a kick; only the first and the last are left at their own size.
@@ -84,23 +89,39 @@ def integrate(
     def drift(phase: Phase, time: Array) -> Phase:
         place, momentum, succeeded = metric.drift(phase.place, phase.momentum, time)
         point = target(metric.leave(place))
-        fault = _first_fault(phase, point, succeeded, lowest_healthy)
+        if target.margins is None:
+            fault = _first_fault(phase, point, succeeded, lowest_healthy)
+        else:
+            point, fault = _beyond_walls(phase, point, succeeded, lowest_healthy)
         return Phase(place, momentum, point.value, point.logdensity, point.gradient, fault)
 
     def kick(phase: Phase, share: Any) -> Phase:
         momentum = metric.kick(phase.place, phase.momentum, phase.gradient, share * step_size)
         return phase._replace(momentum=momentum)
 
+    def bounce(phase: Phase) -> Phase:
+        """It belongs in the middle of the next kick, which makes the step reversible."""
+        assert target.margins is not None
+        phase, normal = kick(phase, 0.5), inward(target.margins, metric.leave(phase.place))[0]
+        turned = reflect(metric, phase.place, phase.momentum, normal)
+        return kick(phase._replace(momentum=turned), -0.5)
+
+    bounces = target.margins is not None and (is_traced(count) or count > 1)
     holds_last_kick = splitting.may_branch and xla.on_cpu()
 
     @jax.jit
     def stage(index: Array, phase: Phase) -> Phase:
         share, time = (jnp.asarray(shares)[index % stages] for shares in (kicks, drifts))
+        if bounces:
+            phase = only_if(phase.value == -jnp.inf, functools.partial(bounce, phase), phase)
         phase = kick(phase, jnp.where((index == 0) | (index == count), splitting.kicks[0], share))
         goes_on = index < count if holds_last_kick else True
         return only_if(goes_on, lambda: drift(phase, time * step_size), phase)
 
     end = jax.lax.fori_loop(0, count + holds_last_kick, stage, start)
+    if target.margins is not None:
+        is_lost = (end.fault == SOUND) & (end.value == -jnp.inf)
+        end = end._replace(fault=jnp.where(is_lost, OUTSIDE, end.fault))
     return end if holds_last_kick else kick(end, splitting.kicks[0])
 
 
@@ -113,6 +134,19 @@ def _first_fault(before: Phase, point: Point, succeeded: Any, lowest_healthy: Ar
     )
     fault = jnp.where(succeeded, fault, jnp.where(is_calm, FAILED, DIVERGED))
     return jnp.where(before.fault == SOUND, fault, before.fault).astype(jnp.int32)
+
+
+def _beyond_walls(
+    before: Phase, point: Point, succeeded: Any, lowest_healthy: Array
+) -> tuple[Point, Array]:
+    """There a trajectory goes on, with the value −inf and what is finite of the force."""
+    is_inside = jnp.isfinite(point.value)
+    is_real = jnp.isfinite(sum(block.sum() for block in point.coordinates))
+    before = before._replace(value=jnp.where(before.value == -jnp.inf, jnp.inf, before.value))
+    seen = point._replace(value=jnp.where(is_real, 0, point.value))
+    gradient = tuple(jnp.where(is_inside | jnp.isfinite(x), x, 0) for x in point.gradient)
+    point = point._replace(value=jnp.where(is_inside, point.value, -jnp.inf), gradient=gradient)
+    return point, _first_fault(before, seen, succeeded, lowest_healthy)
 
 
 def judge(start: Phase, phase: Phase, energy_error: Array, sure_gain: Any) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """A user's log density, as a function of the sampler's coordinates."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +26,8 @@ class Point(NamedTuple):
 class Target:
     value_and_grad: Callable[[Tree], tuple[Array, Tree]]  # of the user's density, at a position
     layout: Layout
+    # Of the coordinates. Where one is negative the density is −inf, but keeps its gradient.
+    margins: Callable[[Coordinates], Array] | None = field(default=None, kw_only=True)
 
     @staticmethod
     def of(logdensity_fn: Callable[[Tree], Any], layout: Layout) -> "Target":
@@ -49,7 +51,8 @@ class Target:
 
 def differentiate(logdensity_fn: Callable[[Tree], Any]) -> Callable[[Tree], tuple[Array, Tree]]:
     def checked(position: Tree) -> Array:
-        return check_logdensity(logdensity_fn(position)).astype(jax.tree.leaves(position)[0].dtype)
+        dtype = jnp.finfo(jax.tree.leaves(position)[0].dtype).dtype
+        return check_logdensity(logdensity_fn(position)).astype(dtype)
 
     def value_and_grad(position: Tree) -> tuple[Array, Tree]:
         try:
@@ -91,7 +94,10 @@ def check_logdensity(value: Any) -> Array:
             "Sum its terms."
         )
     if jnp.iscomplexobj(value):
-        raise TypeError("logdensity_fn must return a real number, but it returned a complex one.")
+        raise TypeError(
+            "logdensity_fn must return a real number, but it returned a complex one. If its "
+            "imaginary part is zero, return its .real."
+        )
     return value
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -23,6 +24,8 @@ class Manifold(abc.ABC):
     >>> gmc.Sphere(3).nearest(jnp.array([0.0, 0.0, 2.0])).tolist()
     [0.0, 0.0, 1.0]
     """
+
+    _is_complex = False
 
     @property
     @abc.abstractmethod
@@ -96,6 +99,10 @@ def _projection_rank(manifold: Manifold) -> int:
 
 def has_constraint(manifold: Manifold) -> bool:
     return type(manifold).constraint is not Manifold.constraint
+
+
+def point_dtype(manifold: Manifold, real: Any) -> np.dtype:
+    return np.result_type(real, np.complex64) if manifold._is_complex else np.dtype(real)
 
 
 def size_of(manifold: Manifold) -> int:

@@ -14,7 +14,9 @@ from gmc_jax.manifolds.power import unwrap
 from gmc_jax.manifolds.rotations import SpecialOrthogonal
 from gmc_jax.manifolds.simplex import Simplex
 from gmc_jax.manifolds.sphere import Sphere
+from gmc_jax.manifolds.states import DensityMatrix
 from gmc_jax.manifolds.stiefel import Stiefel
+from gmc_jax.manifolds.unitary import ComplexSphere, ComplexStiefel, SpecialUnitary, Unitary
 
 # The attributes that describe each, in the order in which a file holds them.
 FIELDS: dict[Any, tuple[str, ...]] = {
@@ -32,6 +34,11 @@ FIELDS: dict[Any, tuple[str, ...]] = {
     Simplex: ("k",),
     PositiveDefinite: ("n",),
     CorrelationCholesky: ("n",),
+    ComplexSphere: ("n",),
+    ComplexStiefel: ("n", "p"),
+    Unitary: ("n",),
+    SpecialUnitary: ("n",),
+    DensityMatrix: ("n", "rank"),
 }
 
 

@@ -10,10 +10,10 @@ from jax import Array
 from gmc_jax.common.checks import check_key, float_dtype
 from gmc_jax.common.linalg import inner
 from gmc_jax.common.trees import Tree
-from gmc_jax.manifolds.base import Manifold, has_constraint
+from gmc_jax.manifolds.base import Manifold, has_constraint, point_dtype
 from gmc_jax.manifolds.chart import Chart
 from gmc_jax.manifolds.implicit import Implicit
-from gmc_jax.manifolds.layout import Layout
+from gmc_jax.manifolds.layout import Layout, real_form
 from gmc_jax.manifolds.power import unwrap
 
 _TRIALS = 4
@@ -34,7 +34,7 @@ def check_manifold(manifold: Tree, rng_key: Array | None = None) -> None:
     keys = jax.random.split(jax.random.key(0) if rng_key is None else check_key(rng_key), _TRIALS)
     tolerance = 10 * jnp.finfo(float_dtype()).eps ** 0.5
     for factor in Layout.of(manifold).factors:
-        errors = jax.jit(jax.vmap(functools.partial(_errors, unwrap(factor)[0])))(keys)
+        errors = jax.jit(jax.vmap(functools.partial(_errors, unwrap(real_form(factor))[0])))(keys)
         broken = [
             f"{law} (off by {e.max():.2g})" for law, e in errors.items() if not e.max() < tolerance
         ]
@@ -53,7 +53,7 @@ def _gap(a: Array, b: Array | float) -> Array:
 def _laws(manifold: Manifold, rng_key: Array) -> Iterator[tuple[str, Array]]:
     point_key, noise_key = jax.random.split(rng_key)
     point = manifold.random_point(point_key, float_dtype())
-    if point.shape != tuple(manifold.shape) or point.dtype != float_dtype():
+    if point.shape != tuple(manifold.shape) or point.dtype != point_dtype(manifold, float_dtype()):
         raise ValueError(
             f"nearest of {manifold!r} must keep the shape {manifold.shape} and the dtype "
             f"{float_dtype()}, but it gave {point.shape} and {point.dtype}."
@@ -69,7 +69,7 @@ def _laws(manifold: Manifold, rng_key: Array) -> Iterator[tuple[str, Array]]:
     )
     yield (
         "the projection is orthogonal",
-        _gap(inner(velocity, second), inner(first, project(second))),
+        _gap(inner(velocity.conj(), second).real, inner(first.conj(), project(second)).real),
     )
     if has_constraint(manifold):
         value, slope = jax.jvp(manifold.constraint, (point,), (velocity,))
@@ -84,7 +84,7 @@ def _geodesic_laws(
 ) -> Iterator[tuple[str, Array]]:
     # A chart's geodesics are straight in its coordinates, and may rush away in the point's.
     is_embedded = not isinstance(manifold, Chart)
-    time = jnp.asarray(0.7 if is_embedded else 0.01, point.dtype)
+    time = jnp.asarray(0.7 if is_embedded else 0.01, float_dtype())
     flow = functools.partial(manifold.geodesic, point, velocity)
     (end, arrival), (rate, acceleration) = jax.jvp(flow, (time,), (jnp.ones_like(time),))
     back, returning = manifold.geodesic(end, -arrival, time)

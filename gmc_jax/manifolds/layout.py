@@ -16,8 +16,9 @@ from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.built_in import is_built_in
 from gmc_jax.manifolds.chart import Chart
 from gmc_jax.manifolds.ordinary import Euclidean
-from gmc_jax.manifolds.power import map_leading, unwrap
+from gmc_jax.manifolds.power import Power, map_leading, unwrap
 from gmc_jax.manifolds.product import Product
+from gmc_jax.manifolds.unitary import ComplexColumns
 
 Coordinates = tuple[Any, ...]  # NumPy's arrays on the host, and JAX's in a program
 
@@ -44,11 +45,17 @@ def free_shape(manifold: Manifold) -> tuple[int, ...] | None:
     return (*counts, *base._free_shape) if isinstance(base, Chart) else None
 
 
+def real_form(manifold: Manifold) -> Manifold:
+    if isinstance(manifold, Power):
+        return Power(real_form(manifold.manifold), manifold.count)
+    return manifold._real if isinstance(manifold, ComplexColumns) else manifold
+
+
 @dataclass(frozen=True)
 class Layout:
     """Coordinates are a tuple of blocks: each curved factor, then all the others in one vector.
 
-    One flat block lets a dense metric couple ordinary parameters that have different names.
+    All are real. One flat block lets a dense metric couple ordinary parameters of any names.
     """
 
     structure: Any
@@ -76,7 +83,16 @@ class Layout:
     @functools.cached_property
     def blocks(self) -> tuple[Manifold, ...]:
         flat = [Euclidean(sum(map(math.prod, self.flat.values())))] if self.flat else []
-        return (*(self.factors[i] for i in self.curved), *flat)
+        return (*(real_form(self.factors[i]) for i in self.curved), *flat)
+
+    @functools.cached_property
+    def mapped(self) -> tuple[int, ...]:
+        """The factors whose points are not their coordinates."""
+        return tuple(i for i, x in enumerate(self.factors) if i in self.flat or x._is_complex)
+
+    @property
+    def coordinate_shapes(self) -> list[tuple[int, ...]]:
+        return [self.flat.get(i, real_form(x).shape) for i, x in enumerate(self.factors)]
 
     @functools.cached_property
     def dimension(self) -> int:
@@ -107,7 +123,7 @@ class Layout:
         """Each factor's point, what a held one lacks (see `Chart._hold`), and the log Jacobian."""
         parts, lacks = self.split(coordinates), {}
         log_jacobian = jnp.zeros((), coordinates[0].dtype)
-        for i in self.flat:
+        for i in self.mapped:
             held = self._chart_map(i, "_hold")(parts[i])
             parts[i], terms = self._chart_map(i, "_constrain")(parts[i])
             log_jacobian += terms.sum()
@@ -119,10 +135,11 @@ class Layout:
         return self.structure.unflatten(self.constrain(coordinates)[0])
 
     def coordinates(self, position: Tree) -> Coordinates:
-        parts = self.structure.flatten_up_to(position)
-        for i in self.flat:
-            parts[i] = self._chart_map(i, "_unconstrain")(parts[i])
-        return self.join(parts)
+        points = enumerate(self.structure.flatten_up_to(position))
+        return self.join([self.unconstrain(i, point) for i, point in points])
+
+    def unconstrain(self, factor: int, point: Array) -> Array:
+        return self._chart_map(factor, "_unconstrain")(point) if factor in self.mapped else point
 
     def random_coordinates(self, rng_key: Array, dtype: Any) -> Coordinates:
         keys = jax.random.split(rng_key, len(self.blocks))

@@ -12,7 +12,7 @@ from jax import Array
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.trees import Tree, is_traced, named_leaves
-from gmc_jax.manifolds.base import Manifold
+from gmc_jax.manifolds.base import Manifold, point_dtype
 from gmc_jax.manifolds.chart import Chart
 from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.implicit import Implicit
@@ -74,7 +74,9 @@ def _follow(tree: Tree, path: Any) -> Any:
 def read_position(layout: Layout, position: Tree, what: str) -> Tree:
     """Check one position and move it onto the manifold. Floating arrays keep their precision."""
     arrays = _read_arrays(layout, position, what, None)
-    floating = [a.dtype for a in arrays if isinstance(a, jax.Array) and a.dtype.kind == "f"]
+    floating = [
+        jnp.finfo(a.dtype).dtype for a in arrays if isinstance(a, Array) and a.dtype.kind in "fc"
+    ]
     dtype = jnp.result_type(np.float32, *floating) if floating else float_dtype()
     return layout.structure.unflatten(_onto_manifold(layout, arrays, what, dtype, _run_jitted))
 
@@ -99,7 +101,7 @@ def _read_arrays(
     values, arrays = leaves_like(layout, position, what, may_lack=may_lack), []
     for name, factor, value in zip(layout.names, layout.factors, values, strict=True):
         label = f"{what} of {name!r}"
-        arrays.append(None if value is None and may_lack else _read_array(label, value))
+        arrays.append(None if value is None and may_lack else _read_array(label, value, factor))
         if arrays[-1] is not None:
             _check_shape(label, factor, arrays[-1].shape, count)
     return arrays
@@ -124,14 +126,14 @@ def _read_each_chain(
     return [None if x[0] is None else namespace(x).stack(x) for x in zip(*chains, strict=True)]
 
 
-def _read_array(label: str, value: Any) -> Any:
+def _read_array(label: str, value: Any, factor: Manifold) -> Any:
     try:
         array: Any = value if isinstance(value, Array) else None
         if array is None:
             array = jnp.asarray(value) if is_traced(value) else np.array(value)
     except ValueError as error:
         raise ValueError(f"{label} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind == "c":
+    if array.dtype.kind == "c" and not factor._is_complex:
         raise TypeError(f"{label} must be real, but it is complex.")
     if array.dtype.kind in "OSU":
         raise TypeError(f"{label} must be an array of numbers, but it is {value!r}.")
@@ -172,7 +174,8 @@ def _run_jitted(key: Any, function: Callable[..., Any], arrays: list[Any]) -> An
 
 def _onto_manifold(layout: Layout, arrays: list[Any], what: str, dtype: Any, run: Run) -> list[Any]:
     bases = tuple(unwrap(factor)[0] for factor in layout.factors)
-    arrays = [x if x is None or x.dtype == dtype else x.astype(dtype) for x in arrays]
+    pairs = zip(arrays, (point_dtype(base, dtype) for base in bases), strict=True)
+    arrays = [x if x is None or x.dtype == own else x.astype(own) for x, own in pairs]
     # A user's code may read data that has changed since it was compiled.
     mended = run(bases if layout.is_built_in else None, functools.partial(_mend_all, bases), arrays)
     for name, factor, array, outcome in zip(

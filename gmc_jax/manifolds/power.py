@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from gmc_jax.common.checks import as_float, check_count
+from gmc_jax.common.checks import as_complex_array, as_float, check_count
 from gmc_jax.manifolds.base import Manifold, check_manifold_leaf, set_fields
 
 
@@ -47,6 +47,10 @@ class Power(Manifold):
         return self.count * self.manifold.dimension
 
     @property
+    def _is_complex(self) -> bool:  # type: ignore[override]
+        return self.manifold._is_complex
+
+    @property
     def log_volume(self) -> float | None:
         single = self.manifold.log_volume
         return None if single is None else self.count * single
@@ -58,7 +62,9 @@ class Power(Manifold):
         return jax.vmap(self.manifold.geodesic, (0, 0, None))(point, velocity, time)
 
     def nearest(self, array: Array) -> Array:
-        return jax.vmap(self.manifold.nearest)(as_float(array, "array"))
+        return jax.vmap(self.manifold.nearest)(
+            as_complex_array(array) if self._is_complex else as_float(array, "array")
+        )
 
     def random_point(self, rng_key: Array, dtype: Any = float) -> Array:
         keys = jax.random.split(rng_key, self.count)

@@ -1,7 +1,8 @@
-"""Which metric each manifold gets. Nothing above this module asks what a manifold is."""
+"""Which metric and motion each manifold gets. Nothing above this module asks what a manifold is."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,16 +13,20 @@ from gmc_jax.manifolds.grassmann import Grassmann
 from gmc_jax.manifolds.implicit import Implicit
 from gmc_jax.manifolds.layout import Layout, flatten_each
 from gmc_jax.manifolds.ordinary import Euclidean
-from gmc_jax.manifolds.poses import RigidMotion
+from gmc_jax.manifolds.pairs import PairedFrames
+from gmc_jax.manifolds.poses import Quaternion, RigidMotion
 from gmc_jax.manifolds.power import Power, unwrap
+from gmc_jax.manifolds.rotations import SpecialOrthogonal
 from gmc_jax.manifolds.sphere import Sphere
-from gmc_jax.manifolds.stiefel import Orthonormal
+from gmc_jax.manifolds.stiefel import Orthonormal, Stiefel
+from gmc_jax.metrics import motions
 from gmc_jax.metrics.base import Metric
 from gmc_jax.metrics.combinators import ProductMetric, StackedMetric
+from gmc_jax.metrics.complex_frames import ComplexFrameMetric, ComplexTurn
 from gmc_jax.metrics.dense import DenseMetric, DenseSphereMetric
 from gmc_jax.metrics.diagonal import AngleMetric, DiagonalMetric
 from gmc_jax.metrics.frame import FrameMetric
-from gmc_jax.metrics.geodesic import GeodesicMetric, SphereMetric
+from gmc_jax.metrics.geodesic import GeodesicMetric, RoundMetric, SphereMetric
 from gmc_jax.metrics.pose import PoseMetric
 from gmc_jax.metrics.rattle import DenseRattleMetric, ScaledRattleMetric
 from gmc_jax.metrics.roots import FULL_RANK_LIMIT, RANK, Root, learnable_root
@@ -32,30 +37,74 @@ DENSE_ENTRY_LIMIT = 10_000_000
 DENSE_CONSTRAINT_LIMIT = 210
 
 
+class _Kit(NamedTuple):
+    """`metric` takes the block, a maker of arrays of ones, and whether geodesics must be exact."""
+
+    metric: Callable[[Any, Any, bool], Metric]
+    motion: Callable[[Any], motions.Motion] | None = None
+
+
+def _one_scale(kind: Any) -> Callable[[Any, Any, bool], Metric]:
+    return lambda block, ones, _: kind(block, ones(()))
+
+
+def _entry_scales(kind: Any) -> Callable[[Any, Any, bool], Metric]:
+    return lambda block, ones, _: kind(block, ones(block.shape))
+
+
+def _frame_metric(block: Any, ones: Any, is_exact: bool) -> Any:
+    if is_exact:
+        return GeodesicMetric(block, ones(()))
+    n, p = block.shape
+    spins = p > 1 and not isinstance(block, Grassmann)
+    return FrameMetric(block, ones((p, 1)) if n > p else None, ones((p, p)) if spins else None)
+
+
+def _frame_motion(block: Any) -> motions.Motion:
+    return (motions.Rotation if block.shape[0] == block.shape[1] else motions.FrameTurn)(block)
+
+
+def _pose_metric(block: Any, ones: Any, is_exact: bool) -> Metric:
+    shift = DiagonalMetric(Euclidean(block.n), ones(block.n))
+    return PoseMetric(block, _frame_metric(block._rotations, ones, is_exact), shift)
+
+
+def _complex_metric(block: Any, ones: Any, is_exact: bool) -> Metric:
+    """The frame metric's Cayley transform would not keep a determinant of 1."""
+    if is_exact or block.is_special:
+        return RoundMetric(block, ones(()))
+    return ComplexFrameMetric(block, _frame_metric(block.real_frames, ones, False))
+
+
+_KITS: dict[type, _Kit] = {
+    Euclidean: _Kit(_entry_scales(DiagonalMetric), motions.Shift),
+    Circle: _Kit(_entry_scales(AngleMetric), motions.AngleShift),
+    Sphere: _Kit(_one_scale(SphereMetric), motions.SphereTurn),
+    Quaternion: _Kit(_one_scale(SphereMetric), motions.SphereTurn),
+    Stiefel: _Kit(_frame_metric, _frame_motion),
+    Grassmann: _Kit(_frame_metric, _frame_motion),
+    SpecialOrthogonal: _Kit(_frame_metric, _frame_motion),
+    RigidMotion: _Kit(_pose_metric, motions.Twist),
+    PairedFrames: _Kit(_complex_metric, ComplexTurn),
+    Implicit: _Kit(_one_scale(ScaledRattleMetric)),
+    Manifold: _Kit(_one_scale(GeodesicMetric)),
+}
+
+
 def simple_metric(block: Manifold, dtype: Any, *, exact_geodesics: bool) -> Metric:
     """The unit metric, or else the frame metric, with every scale at 1."""
-    ones: Any = functools.partial(np.ones, dtype=dtype)
-    one = ones(())
     if isinstance(block, Power):
         single = simple_metric(block.manifold, dtype, exact_geodesics=exact_geodesics)
         return StackedMetric(copies(single, block.count))
-    if isinstance(block, Euclidean):
-        return DiagonalMetric(block, ones(block.shape))
-    if isinstance(block, Circle):
-        return AngleMetric(block, ones(block.shape))
-    if isinstance(block, Sphere):
-        return SphereMetric(block, one)
-    if isinstance(block, RigidMotion):
-        turn = simple_metric(block._rotations, dtype, exact_geodesics=exact_geodesics)
-        return PoseMetric(block, turn, DiagonalMetric(Euclidean(block.n), ones(block.n)))
-    if isinstance(block, Implicit):
-        return ScaledRattleMetric(block, one)
-    if isinstance(block, Orthonormal) and not exact_geodesics:
-        n, p = block.shape
-        spins = p > 1 and not isinstance(block, Grassmann)
-        columns = ones((p, 1)) if n > p else None
-        return FrameMetric(block, columns, ones((p, p)) if spins else None)
-    return GeodesicMetric(block, one)
+    kit = next(_KITS[kind] for kind in type(block).__mro__ if kind in _KITS)
+    return kit.metric(block, functools.partial(np.ones, dtype=dtype), exact_geodesics)
+
+
+def motion_of(block: Manifold) -> motions.Motion | None:
+    """None for a manifold whose geometry is the user's, as that of any subclass may be."""
+    base = unwrap(block)[0]
+    kit = _KITS.get(type(base))
+    return kit.motion(base) if kit and kit.motion else None
 
 
 def unit_metric(layout: Layout, dtype: Any) -> ProductMetric:

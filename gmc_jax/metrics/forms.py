@@ -9,6 +9,7 @@ from gmc_jax.manifolds.power import unwrap
 from gmc_jax.metrics.base import Metric
 from gmc_jax.metrics.catalogue import dense_metric, simple_metric
 from gmc_jax.metrics.combinators import StackedMetric
+from gmc_jax.metrics.complex_frames import ComplexFrameMetric
 from gmc_jax.metrics.dense import DenseMetric
 from gmc_jax.metrics.frame import FrameMetric
 from gmc_jax.metrics.mass import stack_like
@@ -23,7 +24,7 @@ def form_of(metric: Metric) -> str:
         return form_of(metric.turn)
     if isinstance(metric, DenseMetric):
         return "full" if isinstance(metric.root, FullRoot) else "low_rank"
-    return "frame" if isinstance(metric, FrameMetric) else "unit"
+    return "frame" if isinstance(metric, FrameMetric | ComplexFrameMetric) else "unit"
 
 
 def metric_of_form(block: Manifold, form: str, dtype: Any) -> Metric:

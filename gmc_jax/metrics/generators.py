@@ -9,31 +9,11 @@ import numpy as np
 
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.manifolds.base import Manifold
-from gmc_jax.manifolds.built_in import FIELDS
-from gmc_jax.manifolds.circle import Circle
-from gmc_jax.manifolds.ordinary import Euclidean
-from gmc_jax.manifolds.poses import RigidMotion
 from gmc_jax.manifolds.power import unwrap
-from gmc_jax.manifolds.sphere import Sphere
 from gmc_jax.metrics import motions
+from gmc_jax.metrics.catalogue import motion_of
 from gmc_jax.metrics.combinators import unstacked
-
-
-def motion_of(block: Manifold) -> motions.Motion | None:
-    """None for a manifold whose geometry is the user's."""
-    base = unwrap(block)[0]
-    if type(base) not in FIELDS:
-        return None
-    kinds: dict[Any, Any] = {
-        Euclidean: motions.Shift,
-        Circle: motions.AngleShift,
-        Sphere: motions.SphereTurn,
-        RigidMotion: motions.Twist,
-    }
-    for kind, motion in kinds.items():
-        if isinstance(base, kind):
-            return motion(base)
-    return (motions.Rotation if base.shape[0] == base.shape[1] else motions.FrameTurn)(base)
+from gmc_jax.metrics.pose_tree import TreeAnchor, TreeTwist
 
 
 @dataclass(frozen=True)
@@ -54,6 +34,12 @@ class Generators:
     @property
     def size(self) -> int:
         return sum(self.sizes.values())
+
+    @property
+    def node_sizes(self) -> np.ndarray:
+        """A node is one point of a power, or one number of a flat space."""
+        each = [(motion.node_size, self.sizes[i]) for i, motion in self.motions.items()]
+        return np.concatenate([np.full(total // size, size) for size, total in each])
 
     def join(self, parts: dict[int, Any]) -> Any:
         """From an array (..., *powers, entries) for each block."""
@@ -79,20 +65,26 @@ class Generators:
             self.motions[i].anchor(x) if i in self.motions else None for i, x in enumerate(points)
         )
 
+    def _about(self, anchors: Any) -> dict[int, Any]:
+        return {
+            i: TreeTwist(motion.manifold) if isinstance(anchors[i], TreeAnchor) else motion
+            for i, motion in self.motions.items()
+        }
+
     def move(self, anchors: Any, points: Any, w: Any) -> tuple[tuple[Any, ...], dict[int, Any]]:
         """The points, and for each block that moved whether it is sound."""
-        moved = {
-            i: self.motions[i].move(anchors[i], points[i], x) for i, x in self.split(w).items()
-        }
+        each = self._about(anchors)
+        moved = {i: each[i].move(anchors[i], points[i], x) for i, x in self.split(w).items()}
         points = tuple(moved[i][0] if i in moved else x for i, x in enumerate(points))
         return points, {i: np.True_ & outcome[1] for i, outcome in moved.items()}
 
     def force(self, anchors: Any, points: Any, gradients: Any) -> Any:
-        each = self.motions.items()
+        each = self._about(anchors).items()
         return self.join({i: m.force(anchors[i], points[i], gradients[i]) for i, m in each})
 
     def offset(self, anchors: Any, points: Any) -> Any:
-        return self.join({i: m.offset(anchors[i], points[i]) for i, m in self.motions.items()})
+        each = self._about(anchors).items()
+        return self.join({i: m.offset(anchors[i], points[i]) for i, m in each})
 
     def chart(self, anchors: Any, points: Any) -> Any:
         return self.join({i: m.chart(anchors[i], points[i]) for i, m in self.motions.items()})

@@ -54,17 +54,22 @@ class GeodesicMetric(Isotropic):
 
 
 @node
-class SphereMetric(GeodesicMetric):
-    """The frame metric of one column: great circles, with a scale fitted from gradients."""
-
-    def drift(self, place: Array, momentum: Array, time: Array) -> Drift:
-        point, velocity = self.manifold.geodesic(place, momentum, time * self.scale)
-        return Drift(self.manifold._settle(point), velocity)
+class RoundMetric(GeodesicMetric):
+    """On a space of about unit radius, with a scale fitted from gradients."""
 
     def max_step_size(self) -> Array:
         return MAX_ANGLE / (self.scale * math.sqrt(self.manifold.dimension))
 
-    def refit(self, points: Any, forces: Any) -> "SphereMetric":
+    def refit(self, points: Any, forces: Any) -> "RoundMetric":
         dimension = self.manifold.dimension
-        force_squared = (forces**2).sum(-1).mean(0)
-        return SphereMetric(self.manifold, (force_squared / dimension + dimension) ** -0.5)
+        force_squared = (forces**2).sum(shape_axes(self.manifold)).mean(0)
+        return type(self)(self.manifold, (force_squared / dimension + dimension) ** -0.5)
+
+
+@node
+class SphereMetric(RoundMetric):
+    """The frame metric of one column. Great circles are exact for any step."""
+
+    def drift(self, place: Array, momentum: Array, time: Array) -> Drift:
+        point, velocity = self.manifold.geodesic(place, momentum, time * self.scale)
+        return Drift(self.manifold._settle(point), velocity)

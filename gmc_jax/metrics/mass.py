@@ -125,5 +125,8 @@ def read_metric(layout: Layout, metric: Any, dtype: Any) -> Any:
             raise ValueError("This metric was fitted for another manifold, or for many chains.")
         return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, metric)
     masses = read_masses(layout, metric, semidefinite=False)
-    curved = (block_metric(layout.factors[i], masses[i], dtype) for i in layout.curved)
+    curved = (
+        block_metric(b, masses[i], dtype)
+        for b, i in zip(layout.blocks, layout.curved, strict=False)
+    )
     return ProductMetric((*curved, *flat_metric(layout, masses, dtype)))

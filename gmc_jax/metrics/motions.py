@@ -46,6 +46,11 @@ class Motion:
         """For each entry of w, beyond what a geodesic step costs."""
         return 0
 
+    @property
+    def node_size(self) -> int:
+        """How many entries of w move one and the same numbers of a point."""
+        return self.manifold.dimension
+
     def anchor(self, point: Any) -> tuple[Any, ...]:
         """What fixes the generators: the point itself, then anything worked out from it."""
         return (point,)
@@ -86,6 +91,8 @@ class Motion:
 
 
 class Shift(Motion):
+    node_size = 1
+
     def _as_vector(self, arrays: Any) -> Any:
         return arrays.reshape(*arrays.shape[: arrays.ndim - len(self.manifold.shape)], -1)
 

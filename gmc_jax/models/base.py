@@ -122,7 +122,8 @@ def with_starts(
     starts: Tree,
     has_rival_modes: Any = False,
     free_signs: tuple[str, ...] = (),
+    check: Any = None,
 ) -> Model:
     """`sample` begins at `starts`, a stack with the best first."""
-    hints = Hints(starts, has_rival_modes, Layout.of(manifold), free_signs)
+    hints = Hints(starts, has_rival_modes, Layout.of(manifold), free_signs, check)
     return Model(logdensity_fn, manifold, (*args, hints), take(starts, 0))

@@ -2,18 +2,21 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from gmc_jax.common.anywhere import copies, namespace
 from gmc_jax.common.checks import check_choice
+from gmc_jax.common.doubts import Doubt, warn
 from gmc_jax.common.linalg import inner, matmul
-from gmc_jax.common.trees import take
+from gmc_jax.common.trees import is_traced, take
 from gmc_jax.distributions.axial import watson_log_likelihood
 from gmc_jax.distributions.contour import log_integral
+from gmc_jax.distributions.fisher_bingham import Kent
 from gmc_jax.distributions.von_mises_fisher import log_constant
-from gmc_jax.manifolds.bounded import Ordered
+from gmc_jax.manifolds.bounded import Interval, Ordered
 from gmc_jax.manifolds.ordinary import Euclidean, Positive
 from gmc_jax.manifolds.rotations import SpecialOrthogonal
 from gmc_jax.manifolds.sphere import Sphere
@@ -30,26 +33,98 @@ from gmc_jax.models.base import (
 _LEAST_SPREAD = 1e-12
 # A peak that is lower than another by more than this, and the dimension, holds no mass that counts.
 _RIVAL_GAP = 10
+# How firmly the major axis of an oval is held to one of its two signs.
+_SIGN_PULL = 10
 
 
-def mean_direction(directions: Any, *, prior_scale: float = 3.0) -> Model:
-    """Von Mises-Fisher directions. The parameters are `mean` (uniform) and `concentration`.
+def mean_direction(directions: Any, law: str = "fisher", *, prior_scale: float = 3.0) -> Model:
+    """Directions that scatter about a mean. It warns of rows at both ends of an axis.
+
+    For "fisher" (von Mises-Fisher) the parameters are `mean` (uniform) and `concentration` κ. For
+    "kent", whose scatter is oval, they are the rotation `axes` (uniform), `concentration`, and the
+    `elongation` 2β/κ (uniform from 0 to 1). The columns of `axes` are the mean, the major axis and
+    the minor; the major axis keeps to one of its two signs.
 
     Args:
-        directions: A unit vector in each row.
+        directions: A unit vector in each row. `from_degrees` makes them from angles.
+        law: "fisher", or in three dimensions "kent".
         prior_scale: The log of the concentration is N(0, prior_scale²).
 
     >>> gmc.models.mean_direction([[0, 0.6, 0.8], [0, 0, 1]]).manifold["mean"]
     Sphere(n=3)
     """
+    check_choice("law", law, ("fisher", "kent"))
     rows = read_unit_rows("directions", directions)
+    if not is_traced(rows) and (count := _reversed_rows(rows)):
+        text = (
+            f"The directions lie at both ends of an axis, {count} of {len(rows)} at the far one, "
+            "so their mean says little. If x and -x are the same, use axial_data. If some are "
+            "reversed, negate those first."
+        )
+        warn([Doubt("axial", text)])
     xp, total = namespace(rows), rows.sum(0)
     resultant = xp.linalg.norm(total)
     centre = xp.where(resultant > 0, total / xp.where(resultant > 0, resultant, 1), rows[0])
     scatter = ((rows - centre[None]) ** 2).sum() / 2
     scale = read_positive("prior_scale", prior_scale)
-    manifold = {"mean": Sphere(rows.shape[1]), "concentration": Positive()}
-    return Model(_fisher, manifold, (centre, resultant, float(len(rows)), scatter, scale))
+    arrays = (centre, resultant, float(len(rows)), scatter, scale)
+    if law == "kent":
+        return _kent_model(rows, arrays)
+    return Model(_fisher, {"mean": Sphere(rows.shape[1]), "concentration": Positive()}, arrays)
+
+
+def _reversed_rows(rows: Any) -> int:
+    """How many lie at the far end of the main axis, if turning them over fits far better."""
+    count, n = rows.shape
+    signs = np.where(rows @ principal_axes(rows)[1][:, 0] < 0, -1, 1)
+    if not (fewer := min((signs < 0).sum(), (signs > 0).sum())):
+        return 0
+    from scipy import special
+
+    def best_fit(rows: Any) -> float:
+        length = np.clip(np.linalg.norm(rows.mean(0)), 1e-6, 1 - 1e-8)
+        kappa = length * (n - length**2) / (1 - length**2)
+        bessel = np.log(special.ive(n / 2 - 1, kappa))
+        return count * ((n / 2 - 1) * np.log(kappa) - bessel - kappa * (1 - length))
+
+    with np.errstate(all="ignore"):
+        gain = best_fit(rows * signs[:, None]) - best_fit(rows)
+    cost_of_signs = count * special.entr(np.array([fewer, count - fewer]) / count).sum()
+    return int(fewer) if cost_of_signs + _RIVAL_GAP + n < gain < np.inf else 0
+
+
+def _kent_model(rows: Any, arrays: tuple[Any, ...]) -> Model:
+    if rows.shape[1] != 3:
+        raise ValueError(f"Kent's law is for rows of length 3, but these have {rows.shape[1]}.")
+    xp, centre = namespace(rows), arrays[0]
+    values, vectors = principal_axes(rows)
+    root, across = xp.sqrt(values)[:, None] * vectors.T, xp.linalg.svd(centre[None])[2][1:]
+    spreads, within = principal_axes(matmul(rows, across.T))
+    major = matmul(within[:, 0], across)
+    precisions = len(rows) / xp.maximum(spreads, 1e-6 * spreads[0] + _LEAST_SPREAD)
+    start = {
+        "axes": xp.stack([centre, major, xp.cross(centre, major)], 1),
+        "concentration": precisions.mean(),
+        "elongation": xp.clip((precisions[1] - precisions[0]) / precisions.sum(), 0.05, 0.95),
+    }
+    manifold = {
+        "axes": SpecialOrthogonal(3),
+        "concentration": Positive(),
+        "elongation": Interval(0, 1),
+    }
+    return with_starts(_kent, manifold, (arrays, root, major), copies(start, 1))
+
+
+def _kent(position: Any, arrays: Any, root: Array, major: Array, _: Any) -> Array:
+    centre, resultant, count, scatter, prior_scale = arrays
+    axes, concentration = position["axes"], jnp.asarray(position["concentration"])
+    ovalness, squares = position["elongation"] * concentration / 2, (matmul(root, axes) ** 2).sum(0)
+    peak = Kent(np.eye(3), concentration, ovalness).log_prob(np.eye(3)[0])
+    depth = scatter + resultant * jnp.sum((axes[:, 0] - centre) ** 2) / 2
+    likelihood = count * peak - concentration * depth + ovalness * (squares[1] - squares[2])
+    # The weights of the two signs sum to 1, so nothing else changes.
+    sign = jax.nn.log_sigmoid(_SIGN_PULL * inner(axes[:, 1], major))
+    return likelihood + sign + log_normal_prior(concentration, prior_scale)
 
 
 def _fisher(

@@ -1,78 +1,146 @@
 """Poses that are known through noisy measurements of each from another."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax.common.linalg import cholesky, small_matmul
+from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import is_traced
-from gmc_jax.manifolds.poses import RigidMotion, split_pose
+from gmc_jax.manifolds.poses import RigidMotion
 from gmc_jax.manifolds.power import Power
 from gmc_jax.models.base import Model, with_starts
-from gmc_jax.models.pose_input import read_edges, read_information, read_measurements
+from gmc_jax.models.pose_edges import Edges
+from gmc_jax.models.pose_input import Names, read_graph
+from gmc_jax.models.pose_outliers import Closures, robust_start
 from gmc_jax.models.pose_start import rival_starts
 
+# All edges together misfit if their χ² is this many times its mean, and this many sd above that.
+_TOTAL_FACTOR, _TOTAL_SDS = 2, 6
+# One edge misfits above this χ², which chance gives to fewer than one in 10¹⁸.
+_WORST_MISFIT = 100
+# So many draws give the chance that an edge is false.
+_DRAWS = 400
 
-def pose_graph(edges: Any, measurements: Any, information: Any) -> Model:
+
+class PoseGraph(Model):
+    ids: np.ndarray
+    _num_edges: int
+
+    def outlier_chances(self, result: Any) -> np.ndarray:
+        """For each edge, the posterior chance that it is false."""
+        edges, closures = self.args[:2]
+        if closures is None:
+            raise ValueError("This model takes every edge for true. Give pose_graph outlier_share.")
+        draws, shape = getattr(result, "draws", result), self.manifold["poses"].shape
+        if not isinstance(draws, dict) or np.shape(draws.get("poses", 0))[-3:] != shape:
+            raise ValueError("outlier_chances needs draws of all poses, so leave record out.")
+        poses = np.asarray(draws["poses"]).reshape(-1, *shape)
+        odds = [
+            closures.log_odds - edges.misfits(edges.errors(x.astype(float))) / 2
+            for x in poses[:: -(-len(poses) // _DRAWS)]
+        ]
+        chances = np.exp(-np.logaddexp(0, odds)).mean(0)
+        return np.where(closures.is_closure, chances, 0)[: self._num_edges]
+
+
+def pose_graph(
+    edges: Any,
+    measurements: Any,
+    information: Any,
+    *,
+    priors: Any = None,
+    fixed: dict[int, Any] | None = None,
+    ids: Any = None,
+    outlier_share: float = 0.0,
+    repair: bool = False,
+) -> PoseGraph:
     """A pose graph in two or three dimensions, with a start from the measurements.
 
-    Node 0 is fixed at the identity. The parameter `poses` holds nodes 1, 2, …, with a flat prior.
+    The parameter `poses` holds the nodes that are not fixed, in order, and `model.ids` names them.
     An edge (i, j) with the measurement Z has the error Z⁻¹ Tᵢ⁻¹ Tⱼ, and the log likelihood
     −eᵀ Ω e / 2. Here e is the error's shift, followed by its turn as 2 sin(θ/2) times the axis,
-    which is the angle in radians when it is small.
+    which is the angle in radians when it is small. In space g2o weighs half of that turn, so its
+    rows would make turns twice as sharp here as it means. `read_g2o` converts them.
 
     Args:
         edges: A row (i, j) for each edge. Nodes are numbered from 0.
         measurements: The pose of j as seen from i: homogeneous matrices, or rows (x, y, angle),
             or rows (x, y, z, qx, qy, qz, qw).
         information: Ω, which is 3×3 or 6×6: one matrix, one for each edge, or a row with each
-            edge's upper triangle.
+            edge's upper triangle. It may be semidefinite.
+        priors: A tuple (nodes, measurements, information) of poses as seen from the world. For
+            satellite fixes, give places and an information matrix of their size.
+        fixed: A dict from nodes to their known poses. Without this and `priors`, node 0 is fixed at
+            the identity.
+        ids: Your own name for each node, for `model.ids` and for messages.
+        outlier_share: The prior chance that a loop closure, an edge between nodes that are not
+            consecutive, is false. Its error is then uniform, over the size of the map.
+            `model.outlier_chances(result)` gives each edge's posterior chance.
+        repair: Set the negative eigenvalues of information matrices to zero.
 
     >>> model = gmc.models.pose_graph([[0, 1], [1, 2]], [[1, 0, 0], [1, 0, 0]], 100 * jnp.eye(3))
     >>> model.initial_position["poses"][:, 0, 2].round(3)
     array([1., 2.])
     """
-    first, second = read_edges(edges)
-    steps = read_measurements(measurements, len(first))
-    n, count = steps.shape[-1] - 1, int(max(first.max(), second.max()))
-    weights = read_information(information, first, second, RigidMotion(n).dimension)
-    roots = cholesky(weights).mT
-    if not is_traced(roots) and not (is_sound := np.isfinite(roots).all((1, 2))).all():
-        k = is_sound.argmin()
-        raise ValueError(
-            f"The information matrix of edge {k}, from node {first[k]} to node {second[k]}, is not "
-            "positive definite."
-        )
-    starts = {"poses": rival_starts(first, second, steps, weights.diagonal(0, 1, 2))}
-    manifold = {"poses": Power(RigidMotion(n), count)}
-    return with_starts(_logdensity, manifold, (first, second, steps, roots), starts)
+    table, names = read_graph(edges, measurements, information, priors, fixed, ids, repair)
+    if is_traced(outlier_share) or isinstance(outlier_share, str) or not 0 <= outlier_share < 1:
+        raise ValueError(f"outlier_share must be at least 0 and under 1, not {outlier_share!r}.")
+    if outlier_share and is_traced(table):
+        raise TypeError("outlier_share needs concrete measurements, to tell the false ones.")
+    closures = None
+    if outlier_share:
+        closures, start = robust_start(table, names.is_closure, float(outlier_share))
+    starts = start[None] if outlier_share else rival_starts(table)
+    manifold = {"poses": Power(RigidMotion(starts.shape[-1] - 1), starts.shape[1])}
+    plain = with_starts(
+        _logdensity, manifold, (table, closures), {"poses": starts}, check=_MisfitCheck(names)
+    )
+    model = PoseGraph(*plain, plain.initial_position)
+    model.ids, model._num_edges = names.free, len(names.edges)
+    return model
 
 
-def _logdensity(
-    position: Any, first: Array, second: Array, steps: Array, roots: Array, _: Any
-) -> Array:
-    errors = edge_errors(position["poses"], first, second, steps)
-    return -jnp.sum((roots * errors[:, None]).sum(2) ** 2) / 2
+def _logdensity(position: Any, edges: Edges, closures: Closures | None, _: Any) -> Array:
+    errors = edges.errors(jnp.asarray(position["poses"]))
+    terms = -edges.misfits(errors) / 2
+    if closures is not None:
+        shifts = errors[:, : edges.steps.shape[-1] - 1]
+        either = jnp.logaddexp(terms, -closures.log_odds) - closures.beyond_reach(shifts)
+        terms = jnp.where(closures.is_closure, either, terms)
+    return terms.sum()
 
 
-def edge_errors(poses: Array, first: Array, second: Array, steps: Array) -> Array:
-    poses = jnp.concatenate([jnp.eye(poses.shape[-1], dtype=poses.dtype)[None], poses])
-    (turn_i, shift_i), (turn_j, shift_j) = split_pose(poses[first]), split_pose(poses[second])
-    turn, shift = split_pose(steps)
-    seen = (turn_i * (shift_j - shift_i)[..., None]).sum(1)
-    misturn = small_matmul(small_matmul(turn_i, turn).mT, turn_j)
-    return jnp.concatenate([(turn * (seen - shift)[..., None]).sum(1), _chord(misturn)], axis=1)
+class _MisfitCheck:
+    """All are equal, so that a model's names are no reason to trace its `args` again."""
 
+    def __init__(self, names: Names) -> None:
+        self._names = names
 
-def _chord(rotations: Array) -> Array:
-    """2 sin(θ/2) times the axis."""
-    n = rotations.shape[-1]
-    pairs = [(1, 0)] if n == 2 else [(2, 1), (0, 2), (1, 0)]
-    sines = jnp.stack([rotations[:, i, j] - rotations[:, j, i] for i, j in pairs], axis=1)
-    halves = 4 - n + sum(rotations[:, i, i] for i in range(n))  # 4 cos²(θ/2)
-    # Near a half turn that cosine has no digits left, and the sines give it instead.
-    is_far = halves < 1
-    halves = jnp.where(is_far, (sines**2).sum(1) / jnp.where(is_far, 4 - halves, 1), halves)
-    return sines / jnp.sqrt(halves)[:, None]
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _MisfitCheck)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __call__(self, coordinates: Any, args: Any) -> Iterator[Doubt]:
+        edges, closures = args[:2]
+        edges = Edges._make(map(np.asarray, edges))
+        misfits = edges.misfits(edges.errors(np.asarray(coordinates[0], float)))
+        ranks, advice = edges.roots.any(2).sum(1), "give pose_graph an outlier_share"
+        if closures is not None:
+            is_believed = ~closures.is_closure | (misfits < 2 * closures.log_odds)
+            misfits, ranks, advice = misfits * is_believed, ranks * is_believed, "take it out"
+        total, expected = misfits.sum(), ranks.sum()
+        limit = _TOTAL_FACTOR * expected + _TOTAL_SDS * (2 * expected) ** 0.5
+        if total > limit or misfits.max() > _WORST_MISFIT:
+            worst = (f"{self._names.of(k)} ({misfits[k]:.0f})" for k in np.argsort(-misfits)[:5])
+            yield Doubt(
+                "misfit",
+                f"The poses fit their measurements far worse than chance allows: χ² is {total:,.0f}"
+                f" where about {expected:,} is expected. The worst are {'; '.join(worst)}. If a "
+                f"measurement is false, {advice}. Otherwise the information is too large, or the "
+                "chains are in a false mode.",
+            )

@@ -7,43 +7,77 @@ import numpy as np
 
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.manifolds.poses import join_pose, split_pose
+from gmc_jax.models.pose_edges import Edges
 
 # Besides the best start, this many are made from measurements with fresh noise.
 _RIVALS = 3
 
 
-def rival_starts(first: np.ndarray, second: np.ndarray, steps: Any, precisions: Any) -> Any:
-    """A stack of starts. `precisions` are the diagonals of the information matrices.
+# An edge that says nothing of a turn or a shift has this share of the usual weight there.
+_FAINT = 1e-9
+
+
+def rival_starts(edges: Edges, rivals: int = _RIVALS) -> Any:
+    """A stack of starts.
 
     A loop whose turns miss closing by near half a turn can be wound either way, and each way is a
     mode. Noise of the measurements' own size finds them, and changes no other start by that much.
     """
-    xp, (turns, shifts), n = namespace(steps, precisions), split_pose(steps), steps.shape[-1] - 1
-    on_shifts, on_turns = (1 / (1 / x).mean(1) for x in (precisions[:, :n], precisions[:, n:]))
+    xp, turns, n = namespace(edges), split_pose(edges.steps)[0], edges.steps.shape[-1] - 1
+    precisions = (edges.roots**2).sum(1)
+    (on_shifts, _), (on_turns, has_turn) = map(_weights, (precisions[:, :n], precisions[:, n:]))
 
     def start_with(rotations: Any) -> Any:
-        headings = xp.concatenate([xp.eye(n)[None], rotations])[first]
-        gaps, ones = (headings @ shifts[..., None]).mT, xp.ones((len(first), 1, 1))
-        places = _solve(first, second, ones, gaps, on_shifts, np.zeros((1, n)))[:, 0]
-        return join_pose(rotations, places)
+        if xp is np and not has_turn.all():
+            rotations = _turned_to_fixes(edges, rotations, on_shifts, has_turn)
+        return join_pose(rotations, _places(edges, rotations, on_shifts))
 
-    best = _relaxed_rotations(first, second, turns, on_turns)
-    starts = [start_with(best)] * (1 + _RIVALS)
+    best = _relaxed_rotations(edges, turns, on_turns)
+    starts = [start_with(best)] * (1 + rivals)
     for k in range(1, len(starts) if xp is np else 0):
-        noise = (
-            np.random.default_rng(k).normal(size=turns.shape) / np.sqrt(2 * on_turns)[:, None, None]
-        )
+        spread = (has_turn / np.sqrt(2 * on_turns))[:, None, None]
+        noise = spread * np.random.default_rng(k).normal(size=turns.shape)
         noisy = _nearest_rotations(turns + turns @ (noise - noise.mT))
-        rival = _relaxed_rotations(first, second, noisy, on_turns)
+        rival = _relaxed_rotations(edges, noisy, on_turns)
         is_opposite = (rival * best).sum((1, 2)) < n - 4 + 0.5
         starts[k] = start_with(rival) if is_opposite.any() else starts[k]
     return xp.stack(starts)
 
 
-def _relaxed_rotations(first: Any, second: Any, turns: Any, weights: Any) -> Any:
+def _weights(precisions: Any) -> tuple[Any, Any]:
+    """One for each edge, and whether it measures every axis."""
+    xp, is_whole = namespace(precisions), (precisions > 0).all(1)
+    mean = 1 / (1 / xp.where(precisions > 0, precisions, 1)).mean(1)
+    return xp.where(is_whole, mean, _FAINT * mean.mean()), is_whole
+
+
+def _places(edges: Edges, rotations: Any, weights: Any) -> Any:
+    xp, (turns, places) = namespace(edges, rotations), split_pose(edges.fixed)
+    headings = xp.concatenate([turns, rotations])[edges.first]
+    gaps = (headings @ split_pose(edges.steps)[1][..., None]).mT
+    return _solve(edges, xp.ones((len(gaps), 1, 1)), gaps, weights, places[:, None])[:, 0]
+
+
+def _relaxed_rotations(edges: Edges, turns: Any, weights: Any) -> Any:
     """Rⱼᵀ = Zᵀ Rᵢᵀ is linear once the R may be any matrices."""
-    zeros, identity = namespace(turns).zeros_like(turns), np.eye(turns.shape[-1])
-    return _nearest_rotations(_solve(first, second, turns.mT, zeros, weights, identity).mT)
+    zeros, known = namespace(turns).zeros_like(turns), split_pose(edges.fixed)[0].mT
+    return _nearest_rotations(_solve(edges, turns.mT, zeros, weights, known).mT)
+
+
+def _turned_to_fixes(edges: Edges, rotations: Any, weights: Any, has_turn: Any) -> Any:
+    """A part that no turn ties to the world is turned as a whole, to fit the places seen of it."""
+    known = len(edges.fixed)
+    parts = edges.only(has_turn).parts(known + len(rotations))
+    is_fix = (parts[edges.first] == 0) & (parts[edges.second] > 0)
+    shape = join_pose(rotations, _places(edges, rotations, np.where(is_fix, _FAINT, 1) * weights))
+    observers, poses = edges.ends(shape)
+    seen, found = (split_pose(x)[1] for x in (observers @ edges.steps, poses))
+    turns = np.tile(np.eye(seen.shape[1]), (parts.max() + 1, 1, 1))
+    for part in np.unique(parts[edges.second[is_fix]]):
+        own = is_fix & (parts[edges.second] == part)
+        to, of = (x[own] - np.average(x[own], 0, weights[own]) for x in (seen, found))
+        turns[part] = _nearest_rotations((to.T * weights[own] @ of)[None])[0]
+    return turns[parts[known:]] @ rotations
 
 
 def _nearest_rotations(matrices: Any) -> Any:
@@ -53,9 +87,10 @@ def _nearest_rotations(matrices: Any) -> Any:
     return (left * signs[:, None]) @ right
 
 
-def _solve(first: Any, second: Any, maps: Any, gaps: Any, weights: Any, origin: Any) -> Any:
-    """The X₁, X₂, … that make Σ weight |Xⱼ − map Xᵢ − gap|² least, when X₀ is `origin`."""
-    xp, (edges, size, _) = namespace(maps, gaps, weights), maps.shape
+def _solve(table: Edges, maps: Any, gaps: Any, weights: Any, known: Any) -> Any:
+    """The X that make Σ weight |Xⱼ − map Xᵢ − gap|² least, when the first few are `known`."""
+    xp, (edges, size, _) = namespace(maps, gaps, weights, known), maps.shape
+    (first, second), origin, held = table[:2], known.reshape(-1, known.shape[-1]), len(known) * size
     roots, inside = xp.sqrt(weights / weights.max())[:, None, None], np.arange(size)
     values = roots * xp.concatenate([xp.broadcast_to(xp.eye(size), maps.shape), -maps], axis=2)
     columns = np.concatenate([size * node[:, None] + inside for node in (second, first)], axis=1)
@@ -65,11 +100,11 @@ def _solve(first: Any, second: Any, maps: Any, gaps: Any, weights: Any, origin: 
     shape, wanted = (edges * size, columns.max() + 1), (roots * gaps).reshape(edges * size, -1)
     if xp is jnp:
         design = jnp.zeros(shape).at[rows, columns].add(values)
-        found = jnp.linalg.lstsq(design[:, size:], wanted - design[:, :size] @ origin)[0]
+        found = jnp.linalg.lstsq(design[:, held:], wanted - design[:, :held] @ origin)[0]
     else:
         from scipy.sparse import csc_array, linalg
 
         design = csc_array((values.ravel(), (rows.ravel(), columns.ravel())), shape)
-        free, wanted = design[:, size:], wanted - design[:, :size] @ origin
+        free, wanted = design[:, held:], wanted - design[:, :held] @ origin
         found = linalg.splu(csc_array(free.T @ free)).solve(free.T @ wanted)
-    return found.reshape(-1, *origin.shape)
+    return found.reshape(-1, *known.shape[1:])

@@ -13,7 +13,6 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 
 from gmc_jax import distributions
-from gmc_jax.common.checks import as_float
 from gmc_jax.common.trees import is_traced
 from gmc_jax.distributions.base import misuse
 from gmc_jax.manifolds.base import check_manifold_leaf
@@ -90,7 +89,7 @@ class _Site(Distribution):
             return law.log_prob(value)
         if self._checks_values and not is_traced(value):
             with jax.ensure_compile_time_eval():
-                value = as_float(value, "The value")
+                value = law._read_points(value)
                 is_valid = np.asarray(self.support(value))
             if not is_valid.all():
                 raise ValueError(

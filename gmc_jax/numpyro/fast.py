@@ -51,7 +51,7 @@ def sample(
         forward_mode_differentiation: As for NumPyro's NUTS. It is taken unasked where it must be,
             as through a `while_loop`.
         **options: Those of `gmc_jax.sample`. `initial_position` has the sites' values, and
-            `record` gets them.
+            `record` gets them; so does `inequalities`, followed by `args`.
 
     >>> model = lambda: numpyro.sample("x", gmc.numpyro.VonMisesFisher([0, 0, 1], 10.0))
     >>> gmc.numpyro.sample(jax.random.key(0), model).draws["x"].shape
@@ -65,6 +65,7 @@ def sample(
     )
     count = check_count("num_chains", call.num_chains)
     recorder = _recorder(sites, bound, call.record)
+    walls = _on_values(sites, bound, call.inequalities, args)
     with inspected():
         start, doubts = with_plain_settings(read_start)(
             check_key(rng_key), sites, bound, call.initial_position, init_strategy, count
@@ -72,7 +73,9 @@ def sample(
         warn(doubts)
         try:
             result = sampling.run(
-                dataclasses.replace(call, initial_position=start, record=recorder)
+                dataclasses.replace(
+                    call, initial_position=start, record=recorder, inequalities=walls
+                )
             )
         except NoStart as error:
             raise ValueError(bad_datum(bound) or error) from None
@@ -110,7 +113,8 @@ def resume(
     options = {"manifold": sites.manifold, "num_samples": num_samples} | options
     call = ResumeCall(**sampling.with_defaults(resuming.resume, result, density, **options))
     own = call.record or (result._settings.record if isinstance(result, Result) else None)
-    call = dataclasses.replace(call, record=_recorder(sites, bound, own))
+    walls = _on_values(sites, bound, call.inequalities, args)
+    call = dataclasses.replace(call, record=_recorder(sites, bound, own), inequalities=walls)
     with inspected():
         return sampling.report(_with_model(resuming.go_on(call), sites, bound, own))
 
@@ -127,6 +131,12 @@ def _recorder(sites: Sites, model: Bound, own: Any) -> Callable[[Values], Tree]:
         raise TypeError(f"record must be a function of the sites' values, but it is {own!r}.")
     values = functools.partial(sites.values, model)
     return values if own is None else lambda position: own(values(position))
+
+
+def _on_values(sites: Sites, model: Bound, inequalities: Any, args: Any) -> Any:
+    if not callable(inequalities):
+        return inequalities
+    return lambda position: inequalities(sites.values(model, position), *args)
 
 
 def _with_model(result: Result, sites: Sites, model: Bound, record: Any) -> Result:

@@ -11,8 +11,10 @@ from jax import Array
 from numpyro import handlers
 
 from gmc_jax.common.anywhere import finite_rows
+from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import Tree, is_traced, repeat
+from gmc_jax.manifolds.base import point_dtype
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.manifolds.points import read_starts
@@ -65,12 +67,16 @@ def _by_strategy(sites: Sites, model: Bound, strategy: Any, key: Array, given: V
         trace = first_trace(fixed, jax.random.fold_in(key, search[0]), strategy)
         position = sites.position(model, {name: trace[name]["value"] for name in sites.manifold})
         position = {
-            k: jnp.broadcast_to(x, blank[k].shape).astype(float) for k, x in position.items()
+            k: jnp.broadcast_to(x, blank[k].shape).astype(blank[k].dtype)
+            for k, x in position.items()
         }
         is_sound = finite_rows(repeat((position, sites.logdensity(model, position)), 1))[0]
         return search[0] + 1, is_sound, position
 
-    blank = {name: jnp.zeros(space.shape) for name, space in sites.manifold.items()}
+    blank = {
+        name: jnp.zeros(space.shape, point_dtype(space, float_dtype()))
+        for name, space in sites.manifold.items()
+    }
     return jax.lax.while_loop(
         lambda search: (search[0] < STRATEGY_TRIES) & ~search[1], attempt, (0, False, blank)
     )[2]

@@ -29,6 +29,10 @@ def pointwise(function: Any, draws: Tree) -> Tree:
 def _posterior(parameters: dict[str, Parameter]) -> dict[str, Any]:
     arrays = {name: parameter.draws for name, parameter in parameters.items()}
     for name, parameter in parameters.items():
+        if parameter.base is not None and parameter.base._is_complex:
+            draws = arrays.pop(name)
+            arrays[_unused(f"{name}_real", arrays)] = draws.real
+            arrays[_unused(f"{name}_imag", arrays)] = draws.imag
         if isinstance(parameter.base, Grassmann):
             table = quantities(parameter)
             label = _unused(f"{name}_{table.label.partition('(')[0]}", arrays)
@@ -60,6 +64,9 @@ def to_arviz(
         "observed_data": extras.observed_data,
     }
     known = {name: x for group in reversed(groups.values()) for name, x in group.items()}
+    for name in set(dims or ()) & set(parameters) - set(known):
+        dims = dict(dims)
+        dims |= dict.fromkeys((f"{name}_real", f"{name}_imag"), dims.pop(name))
     if unknown := [name for name in dims or () if name not in known]:
         raise ValueError(f"dims names {unknown}, which is not in {list(known)}.")
     dims = {

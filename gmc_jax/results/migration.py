@@ -52,6 +52,11 @@ def from_version_2(header: dict[str, Any], entries: Entries) -> tuple[Any, Entri
     return header, entries | {"warmup/restarts": lambda: restarts}
 
 
+def from_version_3(header: dict[str, Any]) -> dict[str, Any]:
+    """Version 3 knew no inequalities."""
+    return header | {"has_walls": False}
+
+
 def _scale_names(block: Any, form: str) -> tuple[str, ...]:
     base = unwrap(block)[0]
     if form == "unit" or not isinstance(base, Orthonormal):

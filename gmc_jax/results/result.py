@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from gmc_jax.adaptation.state import Row
-from gmc_jax.common.checks import check_count, check_interval
+from gmc_jax.common.checks import check_choice, check_count, check_interval
 from gmc_jax.common.doubts import Doubt, SamplingWarning, checked, warn
 from gmc_jax.common.trees import Tree, is_traced, named_leaves, node, static, take
 from gmc_jax.common.xla import safe_jit
-from gmc_jax.diagnostics import alignment, symmetry
+from gmc_jax.diagnostics import alignment, spread, symmetry
 from gmc_jax.diagnostics.arrays import Diagnostics, worst_entry
 from gmc_jax.diagnostics.groups import align_by_group
 from gmc_jax.diagnostics.quantities import Parameter
@@ -130,6 +130,41 @@ class Result:
         texts, has_flips = [doubt.text for doubt in self._doubts], bool(self._settings.recipe.flips)
         return Summary(parameters, self._heading(), texts, interval, rows, has_flips)
 
+    def covariance(self, name: str = "x", *, frame: str = "body") -> np.ndarray:
+        """Each point's covariance (..., d, d), about its centre and in the tangent space there.
+
+        The leading axes are those of a `Power`. With C the centre, the d coordinates are:
+
+        - Poses: the shift, and then the turn. In space, GTSAM has the turn first.
+        - Rotations and quaternions: the angle, or the rotation vector; above n = 3, the logarithm's
+          entries below the diagonal, row by row.
+        - Unit vectors: the arc from C, along the first n − 1 axes as the shortest rotation from the
+          last axis to C leaves them.
+        - Frames X: the entries of QᵀX row by row, where Q is the last n − p columns of
+          `numpy.linalg.qr(C, "complete")`; then those of the skew part of CᵀX below its diagonal.
+          A subspace has only the first, for its basis that is nearest to C.
+        - Complex frames: the real and then the imaginary parts below the diagonal of [C Q]†X, with
+          C†X made skew; then its diagonal's imaginary parts. A density matrix has those of its
+          departure from C in C's eigenvectors, the largest first, and then the real diagonal. The
+          last is left out where the others fix it.
+        - Other spaces and recorded values: the entries, row by row. A simplex leaves out its last.
+          Covariance matrices keep the lower triangle, and correlation factors what is below the
+          diagonal.
+
+        Args:
+            name: The parameter. A lone one is "x".
+            frame: For rotations and poses. "body" measures the turn CᵀR, and the shift along the
+                centre's own axes, as GTSAM does. "world" measures R Cᵀ, and the shift along the
+                world's axes.
+
+        >>> result.covariance("x").shape
+        (2, 2)
+        """
+        check_choice("frame", frame, ("body", "world"))
+        parameters = self._parameters()
+        alignment.read_names("covariance", name, parameters)
+        return spread.covariance(parameters[name], frame, bool(self._settings.recipe.flips))
+
     def diagnostics(self) -> Diagnostics:
         """`r_hat`, `ess` and `divergences` as arrays: under `jit` and `vmap`, and on a batch.
 
@@ -178,7 +213,7 @@ class Result:
         symmetries: Sequence[Callable[[Tree], Tree]] | None = None,
     ) -> "Result":
         """A result in which all draws have the same signs and order. It warns if that changes the
-        density.
+        density. The sign of a complex column is its phase.
 
         For a frame, the order is that of its columns. For a `Power`, it is that of a mixture's
         components; their signs are aligned too if the density cannot tell them apart.
@@ -246,6 +281,7 @@ class Result:
 
         A parameter whose name is that of a dimension, such as "draw", gets a trailing underscore.
         A subspace comes with `<name>_projector`, or above n = 32 `<name>_projector_diagonal`.
+        A parameter on a complex space comes as `<name>_real` and `<name>_imag`.
 
         Args:
             coords: The labels along each named dimension.
@@ -331,6 +367,7 @@ class Result:
             has_flips=bool(settings.recipe.flips),
             tempering=self.tempering,
             thin=settings.thin,
+            reflects=settings.recipe.reflects,
             funnels=settings.funnels,
             is_mapped=self._checkpoint.map is not None,
             judge=attached.judge,

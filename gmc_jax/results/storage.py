@@ -25,16 +25,17 @@ from gmc_jax.kernels.flips import Flip
 from gmc_jax.kernels.target import Point
 from gmc_jax.kernels.tempering import Ladder, Swaps
 from gmc_jax.manifolds.layout import Layout
+from gmc_jax.metrics.pose_tree import TreeAnchor
 from gmc_jax.results.descriptions import (
     build_manifold,
     build_tree,
     describe_manifold,
     describe_tree,
 )
-from gmc_jax.results.migration import from_version_1, from_version_2
+from gmc_jax.results.migration import from_version_1, from_version_2, from_version_3
 from gmc_jax.runtime.memory import check_room
 
-FORMAT, VERSION = "gmc_jax", 3
+FORMAT, VERSION = "gmc_jax", 4
 _MAX_HEADER_BYTES = 2**24
 _RECIPE_FIELDS = (
     "kernel",
@@ -43,6 +44,7 @@ _RECIPE_FIELDS = (
     "max_tree_depth",
     "num_temperatures",
     "reparameterize",
+    "has_walls",
 )
 _SETTINGS_FIELDS = (
     "num_warmup",
@@ -132,7 +134,7 @@ def write(
 
 def _with_names(saved: Checkpoint) -> Checkpoint:
     def named(names: tuple[str, ...], blocks: Any) -> Any:
-        return [None if x is None else dict(zip(names, x, strict=False)) for x in blocks]
+        return [x and dict(zip(getattr(x, "_fields", names), x, strict=False)) for x in blocks]
 
     ladder, joint = saved.ladder, saved.joint
     return saved._replace(
@@ -193,6 +195,8 @@ def _unpack(
         header, entries = from_version_1(header, entries, layout)
     if header["version"] <= 2:
         header, entries = from_version_2(header, entries)
+    if header["version"] <= 3:
+        header = from_version_3(header)
 
     def get(name: str) -> Any:
         array = entries[name]()
@@ -207,7 +211,10 @@ def _unpack(
         return tuple(under(f"{prefix}/{i}") for i in range(len(layout.blocks)))
 
     def in_order(prefix: str, names: tuple[str, ...]) -> tuple[Any, ...]:
-        return tuple(tuple(x[k] for k in names if k in x) or None for x in each_block(prefix))
+        return tuple(
+            TreeAnchor(**x) if "ancestors" in x else tuple(x[k] for k in names if k in x) or None
+            for x in each_block(prefix)
+        )
 
     point = Point(
         coordinates=tuple(get(f"state/point/coordinates/{i}") for i in range(len(layout.blocks))),

@@ -14,17 +14,20 @@ from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import Tree
 from gmc_jax.kernels.target import Target, differentiate
+from gmc_jax.manifolds.base import point_dtype
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.runtime import inspection, jaxprs, thread_pool
 from gmc_jax.runtime.args import check_args, readings
 from gmc_jax.runtime.fingerprint import Fingerprint
 from gmc_jax.runtime.frames import frame_doubts
+from gmc_jax.runtime.inequalities import Inequalities, trace_inequalities
 
 
 class Data(NamedTuple):
     density_constants: list[Any]
     record_constants: list[Any]
     args: list[Any]
+    wall_constants: list[Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +38,14 @@ class Code:
     recorder: Any
     draw_shapes: Tree
     num_factors: int
+    walls: Inequalities | None
 
     @functools.cached_property
     def key(self) -> Any:
-        return Fingerprint(self.gradient, self.recorder), jax.tree.structure(self.draw_shapes)
+        walls = [self.walls.jaxpr] if self.walls else []
+        return Fingerprint(self.gradient, self.recorder, *walls), jax.tree.structure(
+            self.draw_shapes
+        )
 
     @functools.cached_property
     def _value_and_grad(self) -> Any:
@@ -54,9 +61,22 @@ class Code:
         def value_and_grad(position: Tree) -> tuple[jax.Array, Tree]:
             leaves = jax.tree.leaves(position)
             value, *slopes = self._value_and_grad(data.density_constants, *leaves, *data.args)
+            if self.walls:
+                value = jnp.where((margins_at(leaves) >= 0).all(), value, -jnp.inf)
             return value, slopes
 
-        return Target(value_and_grad, layout)
+        def margins_at(points: list[Any]) -> jax.Array:
+            assert self.walls
+            return jaxprs.evaluate(self.walls.jaxpr, data.wall_constants, *points, *data.args)[0]
+
+        def margins(coordinates: Any) -> jax.Array:
+            points, lacks, _ = layout.constrain(coordinates)
+            # A point that is held off a bound moves only through what it lacks.
+            for i, lack in lacks.items():
+                points[i] += lack - jax.lax.stop_gradient(lack)
+            return margins_at(points)
+
+        return Target(value_and_grad, layout, margins=margins if self.walls else None)
 
     def record(self, position: Tree, data: Data) -> Tree:
         leaves = jaxprs.evaluate(self.recorder, data.record_constants, *jax.tree.leaves(position))
@@ -86,13 +106,18 @@ class Density(NamedTuple):
     code: Code
     data: Data
     doubts: tuple[Doubt, ...]
+    trace_again: Callable[[], "Density"]  # under other settings of JAX
 
     def traced_doubts(self) -> tuple[Doubt, ...]:
         return self.doubts + xla.traced_doubts(jaxprs.most_rows_in_a_sum(self.code.gradient))
 
 
 def trace_density(
-    logdensity_fn: Callable[..., Any], layout: Layout, args: Any, record: Any = None
+    logdensity_fn: Callable[..., Any],
+    layout: Layout,
+    args: Any,
+    record: Any = None,
+    inequalities: Any = None,
 ) -> Density:
     if not callable(logdensity_fn):
         raise TypeError(f"logdensity_fn must be a function, but it is {logdensity_fn!r}.")
@@ -100,7 +125,10 @@ def trace_density(
         raise TypeError(f"record must be a function of the position, but it is {record!r}.")
 
     def blank_position() -> Tree:
-        shapes = [jax.ShapeDtypeStruct(tuple(f.shape), float_dtype()) for f in layout.factors]
+        shapes = [
+            jax.ShapeDtypeStruct(tuple(f.shape), point_dtype(f, float_dtype()))
+            for f in layout.factors
+        ]
         return layout.structure.unflatten(shapes)
 
     def gradient(position: Tree, args: Any) -> Any:
@@ -130,8 +158,16 @@ def trace_density(
     doubts = [*inspection.wrapped_integers(jaxpr, constants, read, retrace)]
     doubts += inspection.misused_laws(jaxpr, [*constants, *[None] * len(layout.factors), *leaves])
     doubts += frame_doubts(logdensity_fn, layout, check_args(args), read)
-    data = Data(constants, record_constants, leaves)
-    return Density(Code(jaxpr, recorder, draw_shapes, len(layout.factors)), data, tuple(doubts))
+    walls, wall_constants = None, list[Any]()
+    if inequalities is not None:
+        given = (blank_position(), jax.tree.map(_shape, read))
+        walls, wall_constants = trace_inequalities(inequalities, *given)
+    return Density(
+        Code(jaxpr, recorder, draw_shapes, len(layout.factors), walls),
+        Data(constants, record_constants, leaves, wall_constants),
+        tuple(doubts),
+        lambda: trace_density(logdensity_fn, layout, args, None, inequalities),
+    )
 
 
 def _shape(leaf: Any) -> Any:

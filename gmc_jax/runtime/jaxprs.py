@@ -11,7 +11,9 @@ from jax.extend import core
 _SLOW_OPERATIONS = frozenset(
     "exp log log1p expm1 logistic tanh erf erfc sin cos pow lgamma".split()  # noqa: SIM905
 )
-_FACTORISATIONS = frozenset("cholesky eigh lu qr svd triangular_solve".split())  # noqa: SIM905
+# Each factorisation takes under this many times n³ operations.
+FACTORISATIONS = {"cholesky": 1, "triangular_solve": 2, "lu": 2, "geqrf": 4}
+FACTORISATIONS |= {"householder_product": 4, "qr": 8, "eigh": 20, "svd": 40, "eig": 40}
 # The work of an entry, in additions.
 _SLOW_WORK, _PLAIN_WORK = 8.0, 0.5
 
@@ -90,6 +92,6 @@ def _work(equation: Any) -> float:
     if name == "dot_general":
         (contracted, _), _ = equation.params["dimension_numbers"]
         return size * math.prod(equation.invars[0].aval.shape[axis] for axis in contracted) / 2
-    if name in _FACTORISATIONS:
+    if name in FACTORISATIONS:
         return size * equation.invars[0].aval.shape[-1]
     return size * (_SLOW_WORK if name in _SLOW_OPERATIONS else _PLAIN_WORK)

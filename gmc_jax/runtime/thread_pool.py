@@ -13,10 +13,8 @@ import jax
 
 from gmc_jax.runtime import jaxprs
 
-# jaxlib shares out a stack of this many operations. Each factorisation takes under this many n³.
+# jaxlib shares out a stack of this many operations.
 _SHARED_OUT = 200_000
-_MULTIPLES = {"cholesky": 1, "triangular_solve": 2, "lu": 2, "geqrf": 4, "householder_product": 4}
-_MULTIPLES |= {"qr": 8, "eigh": 20, "svd": 40, "eig": 40}
 # Beside a factorisation of this cost, taking chains one at a time adds nothing.
 _COSTLY = 25_000
 _ONE_AT_A_TIME = threading.Lock()
@@ -26,7 +24,7 @@ def _factorisations(jaxpr: Any) -> list[tuple[int, int]]:
     """How many matrices each has, and the most that one can cost."""
     found = []
     for equation in jaxprs.equations(jaxpr):
-        if multiple := _MULTIPLES.get(equation.primitive.name):
+        if multiple := jaxprs.FACTORISATIONS.get(equation.primitive.name):
             shapes = [atom.aval.shape for atom in equation.invars]
             entries = max(math.prod(shape[-2:]) for shape in shapes)
             found.append((math.prod(shapes[0][:-2]), multiple * entries * min(shapes[0][-2:])))

@@ -26,7 +26,7 @@ from gmc_jax.runtime.density import Code
 from gmc_jax.runtime.memory import aligned_zeros, bytes_of, check_room
 from gmc_jax.sampling.contracts import contract_doubts
 from gmc_jax.sampling.directions import coarse_doubts, flat_doubts
-from gmc_jax.sampling.probing import lone_draw_doubts, noise_doubts
+from gmc_jax.sampling.probing import cold_points, lone_draw_doubts, noise_doubts
 from gmc_jax.sampling.stopping import EssRule
 
 _MAX_TRANSITIONS = 2**31 - 1
@@ -50,6 +50,7 @@ class Goal(NamedTuple):
     target_ess: float | None
     checkpoint: Path | None
     checkpoint_seconds: float
+    model_check: Callable[[Any], Any]  # a ready model's own, of the best last draw
 
 
 def check_size(code: Code, num_chains: int, num_draws: int, num_transitions: int) -> None:
@@ -173,6 +174,9 @@ class Collector:
                 for check in (noise_doubts, coarse_doubts, flat_doubts, contract_doubts)
                 for doubt in checked("the density", check, self.runner.probe, state)
             ]
+            last = cold_points(state, self.runner.num_chains)
+            best = take(last.coordinates, last.logdensity.argmax())
+            found += checked("the model's fit", self.goal.model_check, best)
             if self._reached[0] == 1:
                 given = (self.runner.recipe.layout, self.state, state)
                 found += checked("the chains' agreement", lone_draw_doubts, *given)

@@ -36,9 +36,9 @@ class _Unbounded(NamedTuple):
     @staticmethod
     def of(layout: Layout) -> "_Unbounded":
         parts: list[Any] = []
-        for i, factor in enumerate(layout.factors):
-            parts.append(np.full(layout.flat.get(i, factor.shape), i if i in layout.flat else -1))
-            if isinstance(unwrap(factor)[0], RigidMotion):
+        for i, shape in enumerate(layout.coordinate_shapes):
+            parts.append(np.full(shape, i if i in layout.flat else -1))
+            if isinstance(unwrap(layout.factors[i])[0], RigidMotion):
                 parts[i][..., :-1, -1] = i
         return _Unbounded(layout, list(layout.join(parts)))
 
@@ -59,7 +59,7 @@ class _Unbounded(NamedTuple):
 
     def common_shifts(self) -> np.ndarray:
         """Of all entries of a parameter, and of all its points along each of a few axes."""
-        shapes = [self.layout.flat.get(i, f.shape) for i, f in enumerate(self.layout.factors)]
+        shapes = self.layout.coordinate_shapes
         shifts = []
         for i, shape in enumerate(shapes):
             axis = -1 if i in self.layout.flat else -2

@@ -79,7 +79,7 @@ def optimize(
         raise TypeError(f"optimizer must be one such as optax.adam(0.01), but it is {optimizer!r}.")
     patience = _PATIENCE if optimizer is None else num_steps
     climber = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
-    code, data, doubts = trace_density(logdensity_fn, layout, args)
+    code, data, doubts, _ = trace_density(logdensity_fn, layout, args)
     warn(doubts)
     given = read_starts(layout, initial_position, "initial_position", num_starts, programs.run_once)
     search = Search.of(layout, given, num_starts, 1, code.gradient_work + 1)
@@ -96,7 +96,7 @@ def optimize(
         @logdensity.defjvp
         def slope(primals: Any, tangents: Any) -> tuple[Array, Any]:
             value, slopes = code.target(layout, primals[1]).value_and_grad(primals[0])
-            return value, sum(jnp.sum(g * t) for g, t in zip(slopes, tangents[0], strict=True))
+            return value, sum(jnp.sum(g * t).real for g, t in zip(slopes, tangents[0], strict=True))
 
         def loss(coordinates: Coordinates) -> Array:
             points, lacks, _ = layout.constrain(settle(coordinates))

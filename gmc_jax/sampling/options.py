@@ -24,7 +24,9 @@ from gmc_jax.metrics.joint import JointMetric
 from gmc_jax.metrics.mapped import MappedMetric
 from gmc_jax.metrics.mass import read_metric
 from gmc_jax.results.storage import check_writable, move_aside
+from gmc_jax.runtime.args import check_args
 from gmc_jax.sampling.collect import Goal
+from gmc_jax.sampling.hints import model_check
 
 _DEFAULT_TEMPERATURES = 12
 
@@ -95,6 +97,8 @@ def _check_dense_size(layout: Layout) -> None:
 class Control:
     """The options of `sample` and `resume` that say how long to draw, and where."""
 
+    args: Any
+    inequalities: Any
     num_samples: int
     target_ess: float | None
     max_seconds: float | None
@@ -103,7 +107,7 @@ class Control:
     checkpoint: Any
     checkpoint_seconds: float
 
-    def goal(self) -> Goal:
+    def goal(self, layout: Layout) -> Goal:
         if is_traced((self.target_ess, self.max_seconds)):
             self.refuse_under_trace()
         for name, value in (("target_ess", self.target_ess), ("max_seconds", self.max_seconds)):
@@ -112,7 +116,8 @@ class Control:
         check_positive("checkpoint_seconds", self.checkpoint_seconds, allow_zero=True)
         path = None if self.checkpoint is None else check_writable(self.checkpoint)
         count = check_count("num_samples", self.num_samples)
-        return Goal(count, self.target_ess, path, self.checkpoint_seconds)
+        check = model_check(layout, check_args(self.args))
+        return Goal(count, self.target_ess, path, self.checkpoint_seconds, check)
 
     def refuse_under_trace(self) -> None:
         fixed = "there the number of draws must be fixed beforehand; give num_samples"
@@ -136,7 +141,6 @@ class SampleCall(Control):
     rng_key: Any
     logdensity_fn: Any
     manifold: Any
-    args: Any
     initial_position: Any
     num_chains: int
     num_warmup: int | None
@@ -157,7 +161,6 @@ class ResumeCall(Control):
 
     result: Any
     logdensity_fn: Any
-    args: Any
     manifold: Any
     record: Any
 

@@ -36,6 +36,7 @@ def resume(
     *,
     num_samples: int,
     args: tuple[Any, ...] = (),
+    inequalities: Callable[..., Tree] | None = None,
     manifold: Tree = None,
     record: Callable[[Tree], Tree] | None = None,
     target_ess: float | None = None,
@@ -55,6 +56,7 @@ def resume(
         logdensity_fn: The run's density.
         num_samples: How many draws to add to each chain.
         args: The run's data.
+        inequalities: The run's. After `load` they are needed if there were any.
         manifold: The run's manifold. After `load` it is needed if it is implicit or your own.
         record: The run's `record`. After `load` it is needed if there was one.
         target_ess: As for `sample`, of all the draws together.
@@ -80,7 +82,6 @@ def go_on(call: ResumeCall) -> Result:
     began = time.monotonic()
     settings = result._settings
     saved = result._checkpoint
-    goal = call.goal()
     if settings.is_aligned:
         raise ValueError("This Result has been aligned. Resume the original, and align afterwards.")
     if saved.length.dtype != float_dtype():
@@ -91,8 +92,14 @@ def go_on(call: ResumeCall) -> Result:
     record = settings.record if call.record is None else call.record
     if settings.is_recorded and record is None:
         raise ValueError("The run stored what a record function returned. Pass that record again.")
+    walls = settings.inequalities if call.inequalities is None else call.inequalities
+    if settings.recipe.has_walls and walls is None:
+        raise ValueError("The run had inequalities. Pass them again.")
+    if walls is not None and not settings.recipe.has_walls:
+        raise ValueError("The run had no inequalities, so with them this is a different target.")
     layout = _read_layout(settings.recipe.layout, call.manifold)
-    density = trace_density(call.logdensity_fn, layout, call.args, record)
+    goal = call.goal(layout)
+    density = trace_density(call.logdensity_fn, layout, call.args, record, walls)
     _check_same_draws(result, density.code)
     num_chains, done = result.stats["lp"].shape
     total = done + goal.num_samples
@@ -102,7 +109,12 @@ def go_on(call: ResumeCall) -> Result:
     recipe = dataclasses.replace(settings.recipe, layout=layout, traced=False, gradient_work=work)
     spaces = tuple(None if i is None else layout.factors[i] for i in sources)
     settings = dataclasses.replace(
-        settings, recipe=recipe, spaces=spaces, record=record, doubts=density.doubts
+        settings,
+        recipe=recipe,
+        spaces=spaces,
+        record=record,
+        inequalities=walls,
+        doubts=density.doubts,
     )
     state, devices = thaw(recipe, settings.forms, saved), read_devices(call.devices)
     with Clock(began, call.max_seconds, call.progress) as clock, one_blas_thread():

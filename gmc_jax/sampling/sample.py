@@ -52,6 +52,7 @@ def sample(
     manifold: Tree,
     *,
     args: tuple[Any, ...] = (),
+    inequalities: Callable[..., Tree] | None = None,
     initial_position: Tree = None,
     num_chains: int = 4,
     num_warmup: int | None = None,
@@ -82,6 +83,9 @@ def sample(
         manifold: A manifold, or any pytree of them; a position is the same pytree of arrays.
         args: Data: arrays, numbers, lists, data frames and keys. New data of the same shape
             compiles nothing.
+        inequalities: `fn(position, *args)` gives any pytree of arrays, and the support is where all
+            their entries are at least 0. Trajectories bounce off those walls; "nuts" and
+            "langevin" are only rejected there. The density may be NaN outside.
         initial_position: One point; one for each chain, stacked or in a list; or only some of the
             parameters. A point that is off by under 0.02 is moved onto the manifold. What is not
             given is dispersed. A ready model that has a start of its own begins there.
@@ -131,7 +135,7 @@ def run(call: SampleCall) -> Result:
     """`sample`, with no warning raised."""
     began, rng_key, layout = time.monotonic(), check_key(call.rng_key), Layout.of(call.manifold)
     num_chains, thin = check_count("num_chains", call.num_chains), check_count("thin", call.thin)
-    num_warmup, record, goal = call.num_warmup, call.record, call.goal()
+    num_warmup, record, goal = call.num_warmup, call.record, call.goal(layout)
     num_warmup = None if num_warmup is None else check_count("num_warmup", num_warmup, 0)
     hints, start = find_hints(layout, check_args(call.args)), call.initial_position
     if hints and start is None:
@@ -150,7 +154,7 @@ def run(call: SampleCall) -> Result:
         call.reparameterize,
     )
     devices = read_devices(call.devices)
-    density = trace_density(call.logdensity_fn, layout, call.args, record)
+    density = trace_density(call.logdensity_fn, layout, call.args, record, call.inequalities)
     first, count = length_of(timetable(num_warmup)), goal.num_samples
     check_size(density.code, num_chains, count, first + count * thin)
     working = num_chains * max(1, recipe.num_temperatures) * sum(map(size_of, layout.blocks))
@@ -159,7 +163,12 @@ def run(call: SampleCall) -> Result:
     )
     starts = read_starts(layout, start, "initial_position", num_chains, run_once)
     is_traced = needs_trace(layout, rng_key, density.data, starts, given)
-    recipe = dataclasses.replace(recipe, gradient_work=density.code.gradient_work, traced=is_traced)
+    recipe = dataclasses.replace(
+        recipe,
+        gradient_work=density.code.gradient_work,
+        traced=is_traced,
+        has_walls=call.inequalities is not None,
+    )
     forms = ("frame" if recipe.learns else "unit",) * len(layout.blocks)
     if given is not None:
         forms = tuple(map(form_of, getattr(given, "own", given).blocks))
@@ -174,6 +183,7 @@ def run(call: SampleCall) -> Result:
         group_size=None,
         is_recorded=record is not None,
         record=record,
+        inequalities=call.inequalities,
         doubts=density.traced_doubts() + (_ONE_DRAW,) * (count == 1)
         if is_traced
         else density.doubts,

@@ -129,13 +129,13 @@ def test_a_climb_finds_the_peak_and_its_covariance_from_far_away():
     peak = climb.climb(
         Generators((gmc.Euclidean(4),)), np.ones(4, bool), probe, start, np.ones(4), 50
     )
-    assert peak.point.value > -climb._SMALL_GAIN
-    np.testing.assert_allclose(peak.factor @ peak.factor.T, covariance, rtol=0.01)
+    assert peak.point.value > -climb.SMALL_GAIN
+    np.testing.assert_allclose(peak.root.factor @ peak.root.factor.T, covariance, rtol=0.01)
 
 
 def test_a_chain_is_near_a_peak_only_within_its_bulk():
-    assert rescue.is_near(normal(1000, 10), 10).all()
-    assert not rescue.is_near(normal(1000, 10) + 10, 10).any()
+    assert rescue.is_near((normal(1000, 10) ** 2).sum(1), 10).all()
+    assert not rescue.is_near(((normal(1000, 10) + 10) ** 2).sum(1), 10).any()
 
 
 def test_the_joint_metric_is_tried_where_it_may_pay():

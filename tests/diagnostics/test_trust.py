@@ -214,6 +214,7 @@ def test_binghams_axes_keep_their_order_when_aligned(tmp_path):
         assert not aligned.summary().warnings
 
 
+@pytest.mark.slow
 def test_watsons_model_weighs_a_cluster_against_a_girdle(float32):
     rows = np.random.default_rng(4).normal(size=(100, 3)) * [1, 0.6, 0.3]
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)

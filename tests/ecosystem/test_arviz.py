@@ -10,6 +10,9 @@ from tests.support import KEY
 pytestmark = pytest.mark.quick
 
 
+@pytest.mark.filterwarnings(
+    "ignore:Passing a dict or None as alias_mapping"
+)  # ArviZ, to Matplotlib
 def test_labels_statistics_and_log_likelihood_reach_arviz():
     rows = gmc.distributions.VonMisesFisher([0, 0, 1], 8.0).sample(KEY, 30)
     model = gmc.models.mean_direction(rows)

@@ -219,6 +219,7 @@ def test_masked_observations_are_imputed(floor, float32):
     assert_mean((imputed - 4.3 / 4) ** 2, 1 + 1 / 4)
 
 
+@pytest.mark.filterwarnings("ignore:Out-of-support values")
 def test_bad_data_is_named_by_its_site():
     def model():
         rate = numpyro.sample("rate", dist.LogNormal())

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
+from scipy import sparse
 
 import gmc_jax as gmc
 from gmc_jax.common.linalg import polar
@@ -16,15 +17,17 @@ from gmc_jax.kernels.integrator import LEAPFROG, SOUND, THREE_STAGE, integrate, 
 from gmc_jax.kernels.target import Target
 from gmc_jax.manifolds.base import size_of
 from gmc_jax.manifolds.layout import Layout
+from gmc_jax.manifolds.pairs import PairedFrames
 from gmc_jax.manifolds.power import unwrap
 from gmc_jax.metrics.catalogue import has_dense_metric, simple_metric
 from gmc_jax.metrics.combinators import ProductMetric
 from gmc_jax.metrics.generators import Generators
 from gmc_jax.metrics.joint import JointMetric, RootTable
 from gmc_jax.metrics.mass import read_metric
+from gmc_jax.metrics.pose_tree import TreeAnchor
 from gmc_jax.metrics.roots import PlainRoot
-from tests.support import KEY, ellipsoid, run_once, spd
-from tests.table import CHARTS, CURVED, PRODUCT
+from tests.support import KEY, ellipsoid, run_once, sparse_root, spd
+from tests.table import CHARTS, COMPLEX, CURVED, PRODUCT
 
 ROWS = [
     *((m, kind) for m in [*CURVED, PRODUCT] for kind in ("unit", "frame")),
@@ -33,6 +36,11 @@ ROWS = [
     (PRODUCT, "dense"),
     *((m, "joint") for m in [*CURVED, PRODUCT] if not isinstance(m, gmc.Implicit)),
     ((gmc.Implicit(ellipsoid, 3), gmc.SpecialOrthogonal(4)), "joint"),
+    (PRODUCT, "sparse"),
+    *((m, kind) for m in COMPLEX[2:5] for kind in ("unit", "joint")),
+    *((m, "frame") for m in COMPLEX),
+    (gmc.Power(gmc.RigidMotion(2), 5), "tree"),
+    (gmc.Power(gmc.RigidMotion(3), 3), "tree"),
 ]
 rows = pytest.mark.parametrize("row", range(len(ROWS)), ids=[f"{m}-{kind}" for m, kind in ROWS])
 
@@ -46,6 +54,8 @@ def build_metric(layout, kind, dtype):
 
     def uneven(scale):
         scale = np.random.default_rng(0).uniform(0.5, 1.5, scale.shape).astype(dtype)
+        if isinstance(layout.blocks[0], PairedFrames) and scale.ndim == 2:
+            scale = scale[np.ix_(*(np.arange(size) // 2 for size in scale.shape))]
         if isinstance(layout.blocks[0], gmc.Grassmann):
             return np.full_like(scale, 0.7)
         return (scale + scale.T) / 2 if scale.ndim == 2 and scale.shape == scale.T.shape else scale
@@ -56,9 +66,15 @@ def build_metric(layout, kind, dtype):
         return own
     generators = Generators(layout.blocks)
     anchors = generators.anchors(run_once(lambda key: layout.random_coordinates(key, dtype), KEY))
-    table = RootTable(
-        PlainRoot(np.linalg.cholesky(spd(generators.size)).astype(dtype)), None, np.True_
-    )
+    root = PlainRoot(np.linalg.cholesky(spd(generators.size)).astype(dtype))
+    if kind != "joint":
+        links = sparse.csr_array(np.tri(generators.size, k=1) * np.tri(generators.size, k=1).T)
+        matrix = links + 3 * sparse.eye_array(generators.size)
+        root = sparse_root(matrix, links > 0, np.ones(generators.size, int), dtype)
+    if kind == "tree":
+        parents = {3: [1, 3, 0], 5: [2, 5, 1, 2, 0]}[layout.blocks[0].count]
+        anchors = (TreeAnchor.of(np.asarray(anchors[0][0]), np.array(parents)),)
+    table = RootTable(root, None, np.True_)
     is_member = np.array([i in generators.motions for i in range(len(layout.blocks))])
     return JointMetric(generators, own, anchors, table, np.int32(0), is_member)
 
@@ -67,7 +83,8 @@ def build_density(manifold):
     def logdensity(position):
         if isinstance(manifold, gmc.Grassmann):
             position = position @ position.T
-        x = jnp.sin(ravel_pytree(position)[0])
+        x = ravel_pytree(position)[0]
+        x = jnp.sin(x.real + 2 * x.imag)
         return x.sum() - x @ spd(len(x)).astype(x.dtype) @ x
 
     return logdensity
@@ -214,7 +231,7 @@ def test_every_kernel_keeps_the_dtype_and_traces_once(row):
     for step_size in (0.1, 0.2):
         states = jax.eval_shape(step_all, states, step_size)
     assert states == first
-    assert {leaf.dtype for leaf in jax.tree.leaves(states)} == {dtype}
+    assert {np.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(states)} == {dtype}
 
 
 @pytest.mark.parametrize("manifold", [gmc.Sphere(2000), gmc.Stiefel(2000, 3)], ids=repr)

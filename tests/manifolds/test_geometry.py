@@ -16,6 +16,9 @@ WITH_GEODESICS = [m for m in CURVED + CHARTS if not isinstance(m, gmc.Implicit)]
 
 
 @pytest.mark.parametrize("manifold", CURVED + CHARTS, ids=repr)
+@pytest.mark.parametrize(
+    "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True
+)
 def test_every_manifold_passes_the_public_checker(manifold, dtype):
     gmc.check_manifold(manifold)
     assert jax.eval_shape(manifold.random_point, KEY).dtype == dtype

@@ -74,7 +74,8 @@ def ellipse(x, width=3.0):
 
 
 @pytest.mark.parametrize(
-    ("conditioned", "metric"), [(False, "auto"), (True, "auto"), (True, "dense")]
+    ("conditioned", "metric"),
+    [*(pytest.param(x, "auto", marks=pytest.mark.slow) for x in (False, True)), (True, "dense")],
 )
 def test_the_surface_measure_and_conditioning_are_told_apart(conditioned, metric):
     manifold = gmc.Implicit(ellipse, 2, conditioned=conditioned)

@@ -19,6 +19,7 @@ from tests.support import (
     run_python,
     spd,
     vmf,
+    vmf_mean,
 )
 from tests.table import CHARTS, CURVED
 
@@ -140,6 +141,24 @@ def test_a_file_of_each_version_opens_and_resumes(name, metric):
     assert_same(longer.draws["axes"][:, :10], loaded.draws["axes"])
     assert longer.stats["acceptance_rate"][:, 10:].mean() > 0.7
     assert_mean(longer.draws["rest"][1], 2)
+
+
+def swaying(p):
+    places = p["poses"][:, :2, 2]
+    steps = jnp.diff(places, axis=0, prepend=0) - p["poses"][:, :2, 0]
+    turns = jnp.diff(p["poses"][:, :2, 0], axis=0, prepend=np.eye(2)[:1])
+    return 4 * p["z"][0].real - 5000 * jnp.sum(steps**2) - 50 * jnp.sum(turns**2)
+
+
+@pytest.mark.slow
+def test_a_file_of_version_4_with_a_sparse_root_a_tree_and_walls_resumes():
+    loaded = gmc.load(ROOT / "tests/fixtures/version_4_sparse.npz")
+    assert "between" in loaded._checkpoint.joint.roots
+    assert loaded._checkpoint.joint.anchors[0].ancestors.size
+    longer = gmc.resume(loaded, swaying, inequalities=lambda p: p["z"][1].imag, num_samples=1500)
+    assert_same(longer.draws["z"][:, :10], loaded.draws["z"])
+    assert longer.draws["z"][..., 1].imag.min() >= 0
+    assert_mean(longer.draws["z"][..., 0].real, vmf_mean(4, 4))
 
 
 def test_a_small_change_beside_a_large_likelihood_is_noticed(float32):

@@ -189,8 +189,10 @@ def test_the_defaults_precondition_a_stretched_bingham_target(columns):
 
 @pytest.mark.slow
 @ignore_doubts
-@pytest.mark.parametrize(("metric", "n"), [("dense", 1000), ("joint", 2000)])
-def test_a_low_rank_metric_is_exact_and_finds_the_wide_directions(metric, n):
+@pytest.mark.parametrize(
+    ("metric", "n", "seed"), [("dense", 1000, 0), *(("auto", 2000, k) for k in range(8))]
+)
+def test_a_low_rank_metric_is_exact_and_finds_the_wide_directions(metric, n, seed):
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(n, 4)))[0]
     penalties = np.array([1000.0, 3000.0, 10_000.0])
 
@@ -200,10 +202,8 @@ def test_a_low_rank_metric_is_exact_and_finds_the_wide_directions(metric, n):
         outside = jnp.sum((x - basis @ along) ** 2)
         return -5e5 * outside - penalties @ along[1:] ** 2
 
-    # A joint metric of this size has no climb, and is anchored wherever the chains are.
-    start = basis[:, 0] if metric == "joint" else None
-    options = {"metric": metric, "initial_position": start, "record": lambda x: x @ basis}
-    result = gmc.sample(KEY, logdensity, gmc.Sphere(n), **options)
+    options = {"metric": metric, "record": lambda x: x @ basis}
+    result = gmc.sample(jax.random.key(seed), logdensity, gmc.Sphere(n), **options)
     assert result.stats["n_steps"].mean() < 20
     along = np.asarray(result.draws)
     own, other = along[..., :1] ** 2, along[..., 1:] ** 2

@@ -31,7 +31,9 @@ def test_chains_that_will_never_agree_stop_and_say_why():
 
 
 def test_a_deadline_keeps_the_draws_and_resume_goes_on():
-    result, heard = listen(gmc.sample, KEY, vmf, SPHERE, num_samples=10**6, max_seconds=1e-9)
+    # With a warm-up, the machine's speed would decide whether that is cut too.
+    options = {"num_warmup": 0, "num_samples": 10**6, "max_seconds": 1e-9}
+    result, heard = listen(gmc.sample, KEY, vmf, SPHERE, **options)
     assert "max_seconds" in heard["deadline"]
     kept = result.draws.shape[1]
     assert 0 < kept < 10**6

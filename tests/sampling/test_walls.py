@@ -57,6 +57,7 @@ def test_tempering_crosses_a_gap_in_the_support(outside, float32):
     assert np.abs(draws[..., 2]).min() > 0.8
 
 
+@pytest.mark.slow
 def test_sign_restrictions_warn_and_with_tempering_agree_with_rejection(float32):
     def density(q):
         return jnp.where((jnp.diag(q) > 0).all(), 0.0, -jnp.inf)
@@ -82,15 +83,19 @@ def test_a_support_of_one_part_in_ten_thousand_is_found(float32):
     assert_mean(np.sum(np.asarray(result.draws[..., :2], float) ** 2, -1), 2e-4)
 
 
+@pytest.mark.slow
 def test_trajectories_lost_at_walls_are_not_blamed_on_modes():
     def density(x):
         return jnp.where((x > 0).all(), -x.sum(), -jnp.inf)
 
-    options = {"initial_position": np.ones(60), "num_warmup": 0, "metric": "unit"}
-    heard = listen(gmc.sample, KEY, density, gmc.Euclidean(60), **options)[1]
+    options = {"initial_position": np.ones(25), "num_warmup": 0, "metric": "unit"}
+    heard = listen(gmc.sample, KEY, density, gmc.Euclidean(25), **options)[1]
     assert "Positive" in heard["wall"]
+    assert "inequalities=" in heard["wall"]
     assert "modes" not in heard
-    assert_mean(listen(gmc.sample, KEY, density, gmc.Positive(60))[0].draws, 1)
+    cured = gmc.sample(KEY, density, gmc.Euclidean(25), inequalities=lambda x: x)
+    assert_mean(cured.draws, 1, ess_floor=200)
+    assert_mean(listen(gmc.sample, KEY, density, gmc.Positive(25))[0].draws, 1)
 
 
 @pytest.mark.slow

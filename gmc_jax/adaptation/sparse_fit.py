@@ -1,0 +1,80 @@
+"""A model of the density from its sparse Hessian."""
+
+import functools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gmc_jax.adaptation.large_climb import Fit, Quadratic, Terrain
+from gmc_jax.metrics.sparse_root import SparseRoot
+from gmc_jax.sparse.factor import Factoring
+from gmc_jax.sparse.ordering import eliminate
+from gmc_jax.sparse.pattern import Pattern, find_pattern
+
+# The most entries of a factor.
+_MOST_ENTRIES = 12_000_000
+# A force has changed if it moved by more than this many roundings.
+_ROUNDINGS = 1000
+# In multiples of the Hessian's diagonal.
+_DAMPINGS = np.array([0, *10.0 ** np.arange(-12, 5)])
+# One Hessian may stretch a scale a hundredfold.
+_LEAST_CURVATURE = 1e-4
+
+
+def find_sparsity(terrain: Terrain, point: Any, scales: Any) -> Fit | None:
+    """None if the Hessian is dense, or its factor would be. The point must be a generic one."""
+    (generators, mask, survey), rng = terrain, np.random.default_rng(0)
+    sizes, anchors = generators.node_sizes, generators.anchors(point)
+    if len(sizes) == 1:
+        return None
+    _, still = next(survey(anchors, point, [0 * scales]))
+    noise = _ROUNDINGS * survey.resolution * (np.abs(still) + 1 / scales)
+    steps = 0.1 * mask * scales * rng.uniform(0.5, 1, len(mask)) * rng.choice([-1, 1], len(mask))
+    firsts = np.cumsum(sizes) - sizes
+
+    def respond(moves: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        for _, force in survey(anchors, point, (np.repeat(x, sizes) * steps for x in moves)):
+            yield np.logical_or.reduceat(mask & ~(np.abs(force - still) <= noise), firsts)
+
+    pattern = find_pattern(respond, sizes)
+    if pattern is None or not (elimination := eliminate(pattern.links, sizes, _MOST_ENTRIES)):
+        return None
+    return functools.partial(_fit, terrain, pattern, Factoring(elimination, sizes))
+
+
+def _fit(
+    terrain: Terrain,
+    pattern: Pattern,
+    factoring: Factoring,
+    point: Any,
+    force: Any,
+    last: Quadratic,
+    fell_short: bool,
+) -> Quadratic | None:
+    """With the least damping that leaves no pivot negative.
+
+    A hub's may stay so: it goes last, and damping would blur all the slow modes for its sake.
+    """
+    hessian = pattern.matrix(functools.partial(terrain.hessian_times, point), last.scales)
+    least = np.maximum(_LEAST_CURVATURE / last.scales**2 - np.abs(hessian.diagonal()), 0)
+    hessian = hessian + sparse.diags_array(least + terrain.flat_precision)
+    diagonal, is_hub = np.abs(hessian.diagonal()), np.repeat(pattern.is_hub, pattern.sizes)
+    high, factor = len(_DAMPINGS), None
+    low = level = min(last.damping + 2, high - 1) if fell_short else 0
+    while low < high:
+        tried = factoring.factor(hessian + sparse.diags_array(_DAMPINGS[level] * diagonal))
+        if tried and ((tried.pivots > 0) | (is_hub & (tried.pivots < 0))).all():
+            high, factor = level, tried
+        else:
+            low = level + 1
+        level = (low + high) // 2
+    if factor is None:
+        return None
+
+    def root(dtype: Any) -> SparseRoot:
+        return SparseRoot.of(factoring.tiling.places, *factoring.tiles(factor), dtype)
+
+    log_volume = -np.log(np.abs(factor.pivots)).sum() / 2
+    return Quadratic(diagonal**-0.5, factor.solve(force), log_volume, root, high, hessian)

@@ -1,0 +1,148 @@
+"""The frame metric and the motion of complex frames: those of real frames of twice the size."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.linalg import expm1, matmul, small_matmul
+from gmc_jax.common.trees import Tree, node, static
+from gmc_jax.manifolds.pairs import PairedFrames, as_complex, as_pairs, doubled
+from gmc_jax.manifolds.rotations import SpecialOrthogonal
+from gmc_jax.metrics.base import Drift, Metric
+from gmc_jax.metrics.cayley import settled, skew_matrix, upper
+from gmc_jax.metrics.frame import FrameMetric, FrameMomentum
+from gmc_jax.metrics.motions import FrameTurn, Motion, Rotation
+
+
+@node
+class ComplexFrameMetric(Metric):
+    """Places and momenta keep half of their rows, so that rounding cannot spoil their form."""
+
+    manifold: PairedFrames = static()
+    real: FrameMetric
+
+    def draw(self, place: Array, noise: Array) -> Tree:
+        return _half(self.real.draw(doubled(place).T, doubled(noise.reshape(place.shape)).T))
+
+    def kick(self, place: Array, momentum: Tree, gradient: Array, time: Array) -> Tree:
+        return _half(self.real.kick(doubled(place).T, _whole(momentum), doubled(gradient), time))
+
+    def drift(self, place: Array, momentum: Tree, time: Array) -> Drift:
+        moved = self.real.drift(doubled(place).T, _whole(momentum), time)
+        return Drift(moved.place[::2].T, _half(moved.momentum), moved.succeeded)
+
+    def energy(self, place: Array, momentum: Tree) -> Array:
+        return self.real.energy(place, _whole(momentum)) / 2
+
+    def heading(self, place: Array, momentum: Tree) -> Array:
+        return self.real.heading(doubled(place).T, _whole(momentum))
+
+    def max_step_size(self) -> Any:
+        return self.real.max_step_size()
+
+    def whiten(self, points: Any) -> Any:
+        return self.real.whiten(doubled(points))[..., ::2, :]
+
+    def refit(self, points: Any, forces: Any) -> "ComplexFrameMetric":
+        return ComplexFrameMetric(self.manifold, self.real.refit(doubled(points), doubled(forces)))
+
+    def column_scales(self) -> Any:
+        return self.real.column_scales()[..., ::2]
+
+
+def _half(momentum: FrameMomentum) -> FrameMomentum:
+    return FrameMomentum._make(None if x is None else x[::2] for x in momentum)
+
+
+def _whole(momentum: FrameMomentum) -> FrameMomentum:
+    outward, spin = (None if x is None else doubled(x.T).T for x in momentum)
+    return FrameMomentum(outward, None if spin is None else (spin - spin.T) / 2)
+
+
+@dataclass(frozen=True)
+class ComplexTurn(Motion):
+    """w has each free real number of the real motion's w once, with the columns' phases last.
+
+    For determinant 1 the last phase is minus the sum of the others, and Φ is the exponential.
+    """
+
+    has_chart = False
+
+    @functools.cached_property
+    def _real(self) -> Motion:
+        n, p = self.manifold.n, self.manifold.p
+        return (
+            Rotation(SpecialOrthogonal(2 * n)) if n == p else FrameTurn(self.manifold.real_frames)
+        )
+
+    @property
+    def loses_rank(self) -> bool:  # type: ignore[override]
+        return self._real.loses_rank
+
+    @property
+    def work(self) -> int:
+        return 2 * self._real.work
+
+    @functools.cached_property
+    def _labels(self) -> np.ndarray:
+        """For each entry of the real w: 0, or plus or minus the number of its entry of ours."""
+        n, p = self.manifold.n, self.manifold.p
+        count, planes = 2 * (n - p) * p, p * (p - 1) // 2
+        outward = doubled(1 + np.arange(count).reshape(-1, p)).ravel() if count else []
+        real, imaginary = (
+            skew_matrix(1.0 + count + k + np.arange(planes), p) if planes else 0
+            for k in (0, planes)
+        )
+        phases = np.diag(1 + count + 2 * planes + np.arange(p))
+        spin = upper(doubled(as_pairs(real + 1j * (np.abs(imaginary) + phases))))
+        return np.concatenate([outward, spin]).astype(int)
+
+    def _ours(self, real_w: Any) -> Any:
+        labels, firsts = np.unique(np.abs(self._labels), return_index=True)
+        firsts = firsts[labels > 0]
+        return real_w[..., firsts] * np.sign(self._labels[firsts]).astype(real_w.dtype)
+
+    def anchor(self, point: Any) -> tuple[Any, ...]:
+        xp, n, p = namespace(point), self.manifold.n, self.manifold.p
+        if n == p:
+            return (doubled(point),)
+        # A real SVD could pair its null vectors in a way that is not complex.
+        left, values, right = xp.linalg.svd(as_complex(point)[..., :p, :])
+        mirror = matmul(as_complex(point), right.conj().mT) + matmul(
+            np.eye(n, p, dtype=left.dtype), left
+        )
+        return doubled(point), doubled(as_pairs(mirror) / xp.sqrt(1 + values)[..., None, :])
+
+    def move(self, anchor: Any, point: Any, w: Any) -> tuple[Any, Any]:
+        xp, n, is_special = namespace(point, w), self.manifold.n, self.manifold.is_special
+        w = xp.concatenate([w, -w[..., 1 - n :].sum(-1, keepdims=True)], -1) if is_special else w
+        real_w = w[..., np.abs(self._labels) - 1] * np.sign(self._labels).astype(w.dtype)
+        frame = doubled(point)
+        if is_special:
+            moved, is_sound = settled(
+                frame + small_matmul(expm1(skew_matrix(real_w, 2 * n)), frame)
+            )
+        else:
+            moved, is_sound = self._real.move(anchor, frame, real_w)
+        return self.manifold.rephased(moved[..., ::2]), is_sound
+
+    def force(self, anchor: Any, point: Any, gradient: Any) -> Any:
+        force = self._ours(self._real.force(anchor, doubled(point), doubled(gradient)))
+        # The doubled frame has twice the force, and every entry but a phase moves it twice.
+        others, phases = force[..., : -self.manifold.p], force[..., -self.manifold.p :] / 2
+        phases = phases[..., :-1] - phases[..., -1:] if self.manifold.is_special else phases
+        return namespace(force).concatenate([others, phases], -1)
+
+    def offset(self, anchor: Any, point: Any) -> Any:
+        return self._ours(self._real.offset(anchor, doubled(point)))[..., : self.manifold.dimension]
+
+    def scales(self, simple: Any) -> Any:
+        if self.manifold.is_special:
+            return simple.scale[..., None] * np.full(
+                self.manifold.dimension, 0.7, simple.scale.dtype
+            )
+        return abs(self._ours(self._real.scales(simple.real)))

@@ -1,0 +1,158 @@
+"""Moving each pose of a power relative to its parent in a tree, and its descendants with it.
+
+Each Y = parent⁻¹ T is multiplied from the right by a twist that is linear in w. That keeps the
+measure, and −w undoes it. At the anchor, w moves the poses just as under `Twist`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gmc_jax.common.anywhere import IN_BOUNDS, namespace
+from gmc_jax.common.linalg import small_matmul
+from gmc_jax.manifolds.poses import join_pose, split_pose
+from gmc_jax.metrics.cayley import cayley_less_identity, settled, twice_skew_part
+from gmc_jax.metrics.motions import Twist
+
+
+class TreeAnchor(NamedTuple):
+    """All chains share one tree. The index that is the number of poses stands for the world."""
+
+    point: Any
+    ancestors: Any  # row k has the ancestor 2ᵏ steps up
+    walk: Any  # the poses in depth-first order
+    spans: Any  # where each one's subtree begins and ends in the walk
+
+    @staticmethod
+    def of(point: Any, parents: np.ndarray) -> "TreeAnchor":
+        from scipy.sparse import csgraph, csr_array
+
+        count, lead = len(parents), point.shape[:-3]
+        links = csr_array((np.ones(count), (parents, np.arange(count))), (count + 1, count + 1))
+        walk = csgraph.depth_first_order(links, count, return_predecessors=False)[1:]
+        sizes, ancestors = np.ones(count + 1, int), [parents]
+        for pose in walk[::-1]:
+            sizes[parents[pose]] += sizes[pose]
+        while ((higher := np.append(ancestors[-1], count)[ancestors[-1]]) < count).any():
+            ancestors.append(higher)
+        begins = np.argsort(walk)
+        tables = (np.array(x, np.int32) for x in (ancestors, walk, [begins, begins + sizes[:-1]]))
+        return TreeAnchor(point, *(np.broadcast_to(x, lead + x.shape) for x in tables))
+
+    @property
+    def shared(self) -> "TreeAnchor":
+        """Without the leading axes of the tree's tables."""
+        first = (0,) * (self.walk.ndim - 1)
+        return TreeAnchor(self.point, self.ancestors[first], self.walk[first], self.spans[first])
+
+
+class TreeTwist(Twist):
+    def move(self, anchor: Any, point: Any, w: Any) -> tuple[Any, Any]:
+        xp, n, anchor = namespace(point, w), self.manifold.n, anchor.shared
+        (rotation, shift), (base, origin) = split_pose(point), split_pose(anchor.point)
+        parents = anchor.ancestors[0]
+        relative = w - self._carried(_pick(w, parents), origin - _pick(origin, parents))
+        own = self._turned(small_matmul(rotation, base.mT), relative)
+        # A pose's change is x ↦ x + A x + b. Held apart from the identity, it keeps its digits.
+        turn, pull = cayley_less_identity(own[..., :-n], n), own[..., -n:]
+        arm = shift - shift[..., :1, :]
+        change = xp.concatenate([turn, (pull + _times(turn, pull / 2 - arm))[..., None]], -1)
+
+        def after(above: Any, below: Any) -> Any:
+            above, below = (x.reshape(*x.shape[:-1], n, n + 1) for x in (above, below))
+            return _flat(above + below + small_matmul(above[..., :n], below))
+
+        change = _down_the_tree(after, _flat(change), anchor.ancestors).reshape(change.shape)
+        rotation, is_sound = settled(rotation + small_matmul(change[..., :n], rotation))
+        return join_pose(
+            rotation, shift + (_times(change[..., :n], arm) + change[..., n])
+        ), is_sound
+
+    def force(self, anchor: Any, point: Any, gradient: Any) -> Any:
+        xp, anchor = namespace(point, gradient), anchor.shared
+        (rotation, shift), (base, origin) = split_pose(point), split_pose(anchor.point)
+        arm, parents = shift - shift[..., :1, :], anchor.ancestors[0]
+        wrenches = self._levered(super().force((point,), point, gradient), arm)
+        sums = xp.cumsum(_pick(wrenches, anchor.walk), -2)
+        begins, ends = (_pick(sums, xp.where(x > 0, x - 1, len(x))) for x in anchor.spans)
+        own = self._turned(small_matmul(base, rotation.mT), self._levered(ends - begins, -arm))
+        return own - _sum_by(self._levered(own, origin - _pick(origin, parents)), parents)
+
+    def offset(self, anchor: Any, point: Any) -> Any:
+        xp, anchor = namespace(point), anchor.shared
+        (rotation, shift), (base, origin) = split_pose(point), split_pose(anchor.point)
+        parents, identity = anchor.ancestors[0], np.eye(self.manifold.n, dtype=point.dtype)
+        # Each pose as it would lie, had its parent stayed at the anchor.
+        back = _pick(_flat(small_matmul(base, rotation.mT) - identity), parents)
+        back = identity + back.reshape(*back.shape[:-1], *identity.shape)
+        place = _pick(origin, parents) + _times(back, shift - _pick(shift, parents))
+        own = super().offset(anchor, join_pose(small_matmul(back, rotation), place))
+        arm = origin - origin[..., :1, :]
+        return self._carried(
+            _down_the_tree(xp.add, self._carried(own, -arm), anchor.ancestors), arm
+        )
+
+    def _carried(self, twists: Any, arm: Any) -> Any:
+        """The same motions, about points that lie further by `arm`."""
+        xp, n = namespace(twists, arm), self.manifold.n
+        turn = twists[..., :-n]
+        sweep = turn * arm[..., ::-1] * np.array([1, -1], arm.dtype) if n == 2 else None
+        sweep = xp.cross(arm, _axis(turn)) if sweep is None else sweep
+        return xp.concatenate([turn, twists[..., -n:] + sweep], -1)
+
+    def _levered(self, wrenches: Any, arm: Any) -> Any:
+        """The transpose of `_carried`."""
+        n = self.manifold.n
+        torque = twice_skew_part(wrenches[..., -n:, None] * arm[..., None, :])
+        parts = [wrenches[..., :-n] + torque, wrenches[..., -n:]]
+        return namespace(parts).concatenate(parts, -1)
+
+    def _turned(self, rotation: Any, twists: Any) -> Any:
+        n = self.manifold.n
+        turn = twists[..., :-n] if n == 2 else _axis(_times(rotation, _axis(twists[..., :-n])))
+        parts = [turn, _times(rotation, twists[..., -n:])]
+        return namespace(parts).concatenate(parts, -1)
+
+
+def _axis(turns: Any) -> Any:
+    """Between the upper triangle of a skew 3×3 matrix and minus its axis, either way."""
+    return turns[..., ::-1] * np.array([1, -1, 1], turns.dtype)
+
+
+def _times(matrices: Any, vectors: Any) -> Any:
+    return small_matmul(matrices, vectors[..., None])[..., 0]
+
+
+def _flat(matrices: Any) -> Any:
+    return matrices.reshape(*matrices.shape[:-2], -1)
+
+
+def _pick(rows: Any, indices: Any) -> Any:
+    """Along the axis of poses. The world's row is zero."""
+    xp = namespace(rows, indices)
+    padded = xp.concatenate([rows, xp.zeros_like(rows[..., :1, :])], -2)
+    return padded[..., indices, :] if xp is np else padded.at[..., indices, :].get(**IN_BOUNDS)
+
+
+def _sum_by(rows: Any, indices: Any) -> Any:
+    """The transpose of `_pick`."""
+    xp = namespace(rows, indices)
+    sums = xp.zeros((*rows.shape[:-2], len(indices) + 1, rows.shape[-1]), rows.dtype)
+    if xp is not np:
+        return sums.at[..., indices, :].add(rows, **IN_BOUNDS)[..., :-1, :]
+    np.add.at(np.moveaxis(sums, -2, 0), indices, np.moveaxis(rows, -2, 0))
+    return sums[..., :-1, :]
+
+
+def _down_the_tree(combine: Any, rows: Any, ancestors: Any) -> Any:
+    """Each row combined with those of all its ancestors, by doubling the reach."""
+
+    def double(rows: Any, above: Any) -> tuple[Any, None]:
+        return combine(_pick(rows, above), rows), None
+
+    if namespace(rows, ancestors) is not np:
+        return jax.lax.scan(double, rows, ancestors)[0]
+    for above in ancestors:
+        rows = double(rows, above)[0]
+    return rows
