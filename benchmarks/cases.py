@@ -12,6 +12,9 @@ import numpy as np
 
 import gmc_jax as gmc
 from benchmarks.data import MissingData, read_csv
+from benchmarks.funnels import FORMS
+from benchmarks.large_models import LARGE
+from benchmarks.posteriordb import POSTERIORDB
 from benchmarks.published import PUBLISHED
 from gmc_jax.models import Model
 
@@ -23,6 +26,8 @@ class Case(NamedTuple):
     watch: Callable  # NumPy draws (chain, draw, ...) -> (chain, draw, quantity)
     start: Any = None  # one point for all chains; by default they are dispersed
     reference: tuple = ()  # published means of the first watched quantities, and their error
+    record: Any = None  # of one position, for a model too large to keep whole
+    for_peers: Any = None  # the form of the model that an expert would give them
 
 
 def starts(case, seed, num_chains):
@@ -130,18 +135,35 @@ def published(name, folder):
     return Case(Model(logdensity, manifold, ()), watch, dict(np.load(path)))
 
 
-def available(names, folder):
-    """The cases whose data is at hand; for another, say where to get it."""
-    for name in names:
-        try:
-            if name == "eigenmodel-protein":
-                read_csv(folder, "protein270_edges.csv")
-            elif name in PUBLISHED:
-                published(name, folder)
-        except MissingData as error:
-            print(f"Skipping {name}: {error}")
-        else:
-            yield name
+def _of_posteriordb(name, folder):
+    problem = POSTERIORDB[name](folder)
+    return Case(
+        Model(*problem[:2], ()),
+        problem.watch,
+        reference=(problem.mean.tolist(), problem.error.tolist()),
+    )
+
+
+def _funnel(name, folder):
+    """Only the log scale is watched, since the two forms share no other parameter."""
+    if name in FORMS:
+        centred, other = FORMS[name](True), FORMS[name](False)
+        return Case(
+            Model(*centred[:2], ()),
+            lambda draws: centred.watch(draws)[..., :1],
+            for_peers=Model(*other[:2], ()),
+        )
+    centred, other = (POSTERIORDB[f"{name}_{form}"](folder) for form in ("centred", "noncentred"))
+    return Case(
+        Model(*centred[:2], ()),
+        lambda draws: np.log(draws["tau"])[..., None],
+        for_peers=Model(*other[:2], ()),
+    )
+
+
+def _large(name, folder):
+    model, record = LARGE[name](folder)
+    return Case(model, np.asarray, model.initial_position, record=record)
 
 
 CASES = {
@@ -155,3 +177,30 @@ CASES = {
     "eigenmodel-protein": eigenmodel_protein,
     **{name: functools.partial(published, name) for name in PUBLISHED},
 }
+GROUPS = {
+    "manifolds": CASES,
+    "posteriordb": {
+        name: functools.partial(_of_posteriordb, name)
+        for name in ("arma11", "garch11", "gp_regr", "kilpisjarvi", "nes2000", "sblrc")
+    },
+    "funnels": {
+        name: functools.partial(_funnel, name)
+        for name in ("neal-10", "eight_schools", "intercepts", "crossed")
+    },
+    "sparse": {
+        name: functools.partial(_large, name)
+        for name in ("item_responses", "wandering_direction", "kitti_05")
+    },
+}
+EVERY_CASE = {name: make for group in GROUPS.values() for name, make in group.items()}
+
+
+def available(names, folder):
+    """The cases whose data is at hand; for another, say where to get it."""
+    for name in names:
+        try:
+            EVERY_CASE[name](folder)
+        except MissingData as error:
+            print(f"Skipping {name}: {error}")
+        else:
+            yield name

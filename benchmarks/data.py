@@ -10,7 +10,7 @@ class MissingData(Exception):
     pass
 
 
-def _find(folder, name):
+def find(folder, name):
     path = Path(folder or ".") / name
     if not path.is_file():
         raise MissingData(
@@ -21,11 +21,11 @@ def _find(folder, name):
 
 
 def read_csv(folder, name):
-    return np.loadtxt(_find(folder, name), delimiter=",", skiprows=1, encoding="utf-8-sig")
+    return np.loadtxt(find(folder, name), delimiter=",", skiprows=1, encoding="utf-8-sig")
 
 
 def read_json(folder, name):
-    return json.loads(_find(folder, name).read_text("utf-8-sig"))
+    return json.loads(find(folder, name).read_text("utf-8-sig"))
 
 
 def read_or_exit(folder, name):

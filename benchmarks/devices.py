@@ -9,7 +9,7 @@ from benchmarks.cases import CASES
 from benchmarks.measure import Size, figure, machine, smallest_ess, table, table_row
 from benchmarks.samplers import SAMPLERS
 
-_RACERS = ["gmc_jax", "BlackJAX ChEES", "BlackJAX NUTS, diagonal"]
+_RACERS = ["gmc_jax", "BlackJAX ChEES", "BlackJAX NUTS"]
 # Ranking every draw of more chains than this would take longer than making them.
 _JUDGED_CHAINS = 256
 
@@ -17,7 +17,7 @@ _JUDGED_CHAINS = 256
 def row(name, case, size):
     run = SAMPLERS[name](case, size)
     run(0)
-    draws, seconds, gradients, _ = run(1)
+    draws, seconds, gradients, *_ = run(1)
     judged = min(size.chains, _JUDGED_CHAINS)
     ess = smallest_ess(case.watch(jax.tree.map(lambda x: np.asarray(x[:judged]), draws)))
     ess *= size.chains / judged

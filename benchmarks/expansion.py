@@ -1,8 +1,9 @@
 """What an expert with a Euclidean sampler does instead: flatten every parameter.
 
-A frame is Z (ZᵀZ)^(−1/2) for a standard normal Z (Jauch, Hoff and Dunson), and a positive number is
-an exponential. A rotation is the Cayley transform of a Gibbs vector, times its start. The
-parameters form one vector, which is what the peers run fastest on.
+A frame is Z (ZᵀZ)^(−1/2) for a standard normal Z (Jauch, Hoff and Dunson), and a bounded number has
+the usual map. A rotation is the Cayley transform of a Gibbs vector, times its start. A planar pose
+is its place and its angle from the start. The parameters form one vector, which is what the
+peers run fastest on.
 """
 
 import math
@@ -25,7 +26,12 @@ def constrain(space, z, anchor=None):
         return anchor + 2 * (skew + skew @ skew) @ anchor / (1 + z @ z), -2 * jnp.log1p(z @ z)
     if isinstance(space, gmc.Stiefel):
         return z @ inverse_sqrt(z.T @ z), -jnp.sum(z**2) / 2
-    return (jnp.exp(z), z.sum()) if isinstance(space, gmc.Positive) else (z, jnp.zeros(()))
+    if isinstance(space, gmc.RigidMotion):
+        cosine, sine = jnp.cos(z[2]), jnp.sin(z[2])
+        return anchor @ jnp.array([[cosine, -sine, z[0]], [sine, cosine, z[1]], [0, 0, 1]]), 0 * z[
+            2
+        ]
+    return space._constrain(z)
 
 
 def _unconstrain(space, x, anchor):
@@ -34,7 +40,10 @@ def _unconstrain(space, x, anchor):
         return (turn - turn.T)[(2, 0, 1), (1, 2, 0)] / (1 + jnp.trace(turn))
     if isinstance(space, gmc.Sphere | gmc.Stiefel):
         return math.sqrt(space.n) * x
-    return jnp.log(x) if isinstance(space, gmc.Positive) else x
+    if isinstance(space, gmc.RigidMotion):
+        step = jnp.linalg.solve(anchor, x)
+        return jnp.append(step[:2, 2], jnp.arctan2(step[1, 0], step[0, 0]))
+    return space._unconstrain(x)
 
 
 class Expansion:

@@ -4,6 +4,7 @@ import importlib.metadata
 import json
 import os
 import platform
+import signal
 import subprocess
 import sys
 import time
@@ -14,6 +15,8 @@ import jax
 import numpy as np
 from arviz_stats.base import array_stats
 
+from gmc_jax.common.xla import SAFE, known
+
 AXES = {"chain_axis": 0, "draw_axis": 1}
 MORE_OPTIONS = {}
 
@@ -22,6 +25,7 @@ class Size(NamedTuple):
     chains: int
     warmup: int
     draws: int
+    chain_seconds: int = 0  # the most that one chain may take, where they run one after another
 
 
 class Run(NamedTuple):
@@ -29,6 +33,7 @@ class Run(NamedTuple):
     seconds: float  # warm-up and sampling, compiled
     gradients: float  # while sampling
     least_seconds: float | None = None  # if its own code took no time
+    warns: bool = False  # of a divergence, or for gmc_jax of anything
 
 
 def timed(function, *arguments, **options):
@@ -37,11 +42,14 @@ def timed(function, *arguments, **options):
     return outcome, time.perf_counter() - began
 
 
+def give_up_after(seconds):
+    """The process then ends. With 0 it does not, and nor does it on Windows."""
+    if hasattr(signal, "alarm"):
+        signal.alarm(seconds)
+
+
 def compiled(function, *arguments):
     """With our option for sums, which makes a costly density faster, and any in `MORE_OPTIONS`."""
-    # Not at the top, since a baseline release may take the place of the package.
-    from gmc_jax.common.xla import SAFE, known
-
     return (
         jax.jit(function, compiler_options=known(SAFE | MORE_OPTIONS)).lower(*arguments).compile()
     )
@@ -54,6 +62,10 @@ def _columns(values):
 
 def smallest_ess(values):
     return float(array_stats.ess(_columns(values), **AXES).min())
+
+
+def largest_r_hat(values):
+    return float(array_stats.rhat(_columns(values), **AXES).max())
 
 
 def means_and_errors(values):

@@ -5,12 +5,10 @@ import warnings
 
 import jax
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 import gmc_jax as gmc
 from benchmarks.data import read_or_exit
 from benchmarks.measure import figure, machine, table, timed, use_cores
-from benchmarks.outsiders import run_geosss
 
 # The best mode has log density -2192.6, and the next -2379.8.
 GOOD_ENOUGH = -2210
@@ -19,7 +17,6 @@ GOOD_ENOUGH = -2210
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", default=".", help="the folder of registration_*.csv")
-    parser.add_argument("--geosss", metavar="PYTHON", help="an interpreter that has geosss")
     parser.add_argument("--seeds", type=int, default=10)
     options = parser.parse_args()
     clouds = (read_or_exit(options.data, f"registration_{x}.csv") for x in ("source", "target"))
@@ -44,16 +41,10 @@ def main():
         run(0, 10)
         return run
 
-    def slice_sampler(seed):
-        start = Rotation.random(1, seed).as_quat()
-        draws, seconds = run_geosss(options.geosss, "registration", args, start, 0, 2000, seed)
-        return density({"rotation": Rotation.from_quat(draws[0, -1]).as_matrix()}, *args), seconds
-
     samplers = {
         "tempering=True": ours(tempering=True),
         "plain NUTS": ours(kernel="nuts", metric="frame"),
     }
-    samplers |= {"geosss, 2,000 draws": slice_sampler} if options.geosss else {}
     rows = []
     for name, run in samplers.items():
         ends, seconds = np.array([run(seed) for seed in range(options.seeds)]).T

@@ -1,21 +1,19 @@
 """The race's tables and plot."""
 
-import itertools
-
 import numpy as np
 
+from benchmarks.cases import GROUPS
 from benchmarks.measure import figure, table
 
-OURS, BASELINE = "gmc_jax", "original algorithm"
+OURS = "gmc_jax"
 _ERRORS, _FEWEST_EFFECTIVE = 5, 20
+# A peer is taken to warn where gmc_jax would.
+_ESS_FLOOR, _R_HAT_LIMIT = 100, 1.05
 CLOCKS = {
     "first call": lambda s: s["seconds"] + s["compilation"],
     "compiled": lambda s: s["seconds"],
-}
-# A sampler that calls back into Python is charged only for its gradients: no user sees this time.
-IDEAL_CLOCKS = {
-    "first call": lambda s: (s.get("least_seconds") or s["seconds"]) + s["compilation"],
-    "compiled": lambda s: s.get("least_seconds") or s["seconds"],
+    # A sampler that calls back into Python is charged only for its gradients: no user sees this.
+    "first call, ideal nutpie": lambda s: (s["least_seconds"] or s["seconds"]) + s["compilation"],
 }
 
 
@@ -25,16 +23,23 @@ def _matches(score, means, errors):
     return bool((np.abs(gaps) < _ERRORS * np.hypot(score["errors"][:count], errors)).all())
 
 
-def agrees(score, scores):
-    """With the published means, if there are any, and on everything with another sampler."""
-    if "fault" in score or (score["reference"] and not _matches(score, *score["reference"])):
+def _has_mixed(score):
+    return score.get("ess", 0) >= _FEWEST_EFFECTIVE
+
+
+def is_right(score, scores):
+    """It agrees with the published means; or else with another sampler, or with another key."""
+    if not _has_mixed(score) or score["reference"]:
+        return _has_mixed(score) and _matches(score, *score["reference"])
+    others = [s for s in scores if s["case"] == score["case"] and s is not score and _has_mixed(s)]
+    witnesses = [s for s in others if s["sampler"] != score["sampler"]] or others
+    return any(_matches(score, s["means"], s["errors"]) for s in witnesses)
+
+
+def is_clean(score, scores):
+    if not is_right(score, scores) or score["warns"]:
         return False
-    others = [s for s in scores if s["case"] == score["case"] and s["sampler"] != score["sampler"]]
-    # Where no other sampler gives an answer, other seeds are the only witnesses.
-    if all("fault" in s or s["ess"] < _FEWEST_EFFECTIVE for s in others):
-        others = [s for s in _runs(scores, score["case"], score["sampler"]) if s is not score]
-    is_confirmed = any(_matches(score, s["means"], s["errors"]) for s in others if "fault" not in s)
-    return is_confirmed or bool(score["reference"])
+    return score["ess"] >= _ESS_FLOOR and score["r_hat"] <= _R_HAT_LIMIT
 
 
 def _runs(scores, case, sampler):
@@ -42,66 +47,84 @@ def _runs(scores, case, sampler):
 
 
 def speed(scores, case, sampler, cost=CLOCKS["first call"]):
-    """The median ESS for each unit of cost, over the runs that agree; 0 if none does."""
-    rates = [s["ess"] / cost(s) for s in _runs(scores, case, sampler) if agrees(s, scores)]
-    return float(np.median(rates)) if rates else 0.0
+    """The median ESS for each unit of cost, over the runs that are right; NaN if none is."""
+    rates = [s["ess"] / cost(s) for s in _runs(scores, case, sampler) if is_right(s, scores)]
+    return float(np.median(rates)) if rates else np.nan
 
 
-def _detail(scores, case, sampler):
-    runs = _runs(scores, case, sampler)
-    counted = sum(agrees(s, scores) for s in runs)
-    if not counted:
-        return [case, sampler, runs[0].get("fault", "means disagree"), *["-"] * 4]
-    costs = [*CLOCKS.values(), lambda s: s["gradients"] / 1000]
-    rates = [figure(speed(scores, case, sampler, cost)) for cost in costs]
-    squares = np.median([s["squares_ess"] / s["ess"] for s in runs if "fault" not in s])
-    return [case, sampler, f"{counted} of {len(runs)}", *rates, f"{squares:.2f}"]
+def _samplers(scores):
+    return list(dict.fromkeys(s["sampler"] for s in scores))
+
+
+def _leads(scores, case):
+    """Over the best peer on each clock."""
+    peers = [x for x in _samplers(scores) if x != OURS]
+    return [
+        speed(scores, case, OURS, cost)
+        / np.fmax.reduce([np.nan, *(speed(scores, case, x, cost) for x in peers)])
+        for cost in CLOCKS.values()
+    ]
+
+
+def _cell(scores, case, sampler):
+    runs, rate = _runs(scores, case, sampler), speed(scores, case, sampler)
+    if np.isnan(rate):
+        return runs[0].get("fault", "no answer")
+    return f"{figure(rate)} ({sum(is_clean(s, scores) for s in runs)}/{len(runs)})"
+
+
+def _share(scores, cases, sampler):
+    """Each case counts the same, however many keys it had."""
+    each = [np.mean([is_clean(s, scores) for s in _runs(scores, x, sampler)]) for x in cases]
+    return f"{np.mean(each):.0%}"
 
 
 def write(scores, heading, output):
-    cases = list(dict.fromkeys(s["case"] for s in scores))
-    pairs = sorted(
-        dict.fromkeys((s["case"], s["sampler"]) for s in scores),
-        key=lambda pair: cases.index(pair[0]),
-    )
-    columns = [(clock, is_ideal) for is_ideal in (False, True) for clock in CLOCKS]
-    rows, ratios = [[case] for case in cases], np.full((len(cases), len(columns)), np.nan)
-    for (i, case), (j, (clock, ideal)) in itertools.product(enumerate(cases), enumerate(columns)):
-        cost = (IDEAL_CLOCKS if ideal else CLOCKS)[clock]
-        peers = [label for name, label in pairs if name == case and label not in (OURS, BASELINE)]
-        theirs = max((speed(scores, case, label, cost) for label in peers), default=0)
-        has_ideal = any(s.get("least_seconds") for s in scores if s["case"] == case)
-        if theirs and (has_ideal or not ideal):
-            ratios[i, j] = speed(scores, case, OURS, cost) / theirs
-        rows[i].append(figure(ratios[i, j]))
-    rows.append(["geometric mean", *map(figure, np.exp(np.nanmean(np.log(ratios), 0)))])
-    titles = [clock + ", ideal nutpie" * is_ideal for clock, is_ideal in columns]
-    header = ["case", "sampler", "runs that count", *(f"ESS/s, {clock}" for clock in CLOCKS)]
-    header += ["ESS per 1,000 gradients", "ESS of squares, ratio"]
+    samplers, raced = _samplers(scores), {s["case"] for s in scores}
+    groups = {name: [x for x in cases if x in raced] for name, cases in GROUPS.items()}
+    groups, overview, details = {name: x for name, x in groups.items() if x}, [], []
+    for name, cases in groups.items():
+        leads = np.array([_leads(scores, case) for case in cases])
+        compared = leads[np.isfinite(leads[:, 0])]
+        means = np.exp(np.log(compared).mean(0)) if len(compared) else leads[0]
+        shares = [_share(scores, cases, sampler) for sampler in samplers]
+        overview.append([name, f"{len(compared)} of {len(cases)}", *map(figure, means), *shares])
+        details += [
+            [case, *map(figure, lead[:2]), *(_cell(scores, case, x) for x in samplers)]
+            for case, lead in zip(cases, leads, strict=True)
+        ]
     parts = [
         heading,
-        table(["case", *titles], rows),
-        table(header, [_detail(scores, *pair) for pair in pairs]),
+        table(["group", "cases that a peer answers", *CLOCKS, *samplers], overview),
+        table(["case", "first call", "compiled", *samplers], details),
     ]
     output.with_suffix(".md").write_text("\n\n".join(parts) + "\n")
-    _plot(scores, cases, heading).savefig(output.with_suffix(".png"), dpi=110)
+    _plot(scores, groups).savefig(output.with_suffix(".png"), dpi=100)
     return "\n\n".join(parts)
 
 
-def _plot(scores, cases, heading):
+def _plot(scores, groups):
     from matplotlib.figure import Figure
 
-    picture = Figure(figsize=(9, 1.9 + 0.36 * len(cases)), layout="constrained")
-    axes = picture.subplots()
-    samplers = dict.fromkeys(s["sampler"] for s in scores)
-    for sampler, marker in zip(samplers, "o^vsDPX*h", strict=False):
-        speeds = [speed(scores, case, sampler) or np.nan for case in cases]
-        size = 10 if sampler == OURS else 6
-        axes.plot(speeds, range(len(cases)), marker, label=sampler, ms=size, alpha=0.85)
-    axes.set(xscale="log", xlabel="smallest ESS per second of a first call")
-    axes.set_yticks(range(len(cases)), cases)
-    axes.set_ylim(len(cases) - 0.5, -0.5)
-    axes.grid(color="0.92")
-    picture.suptitle(heading, fontsize=8)
-    picture.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+    sizes = [len(cases) for cases in groups.values()]
+    picture = Figure(figsize=(8, 1.4 + 0.22 * sum(sizes)), layout="constrained")
+    panels = picture.subplots(len(sizes), sharex=True, squeeze=False, height_ratios=sizes)[:, 0]
+    for axes, (name, cases) in zip(panels, groups.items(), strict=True):
+        for sampler, marker in zip(_samplers(scores), "o^vsD", strict=False):
+            speeds = [speed(scores, case, sampler) for case in cases]
+            axes.plot(
+                speeds, range(len(cases)), marker, label=sampler, ms=5 + 4 * (sampler == OURS)
+            )
+        axes.set(xscale="log", ylabel=name, ylim=(len(cases) - 0.5, -0.5))
+        axes.set_yticks(range(len(cases)), cases)
+        axes.grid(color="0.92")
+    axes.set_xlabel("effective draws per second of a first call; a peer with no answer has no mark")
+    picture.align_ylabels()
+    picture.legend(
+        *axes.get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=5,
+        frameon=False,
+        fontsize=8,
+    )
     return picture

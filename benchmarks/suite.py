@@ -25,7 +25,7 @@ def _of_race(name, folder):
     if name in PUBLISHED:
         logdensity, manifold, rough, watch = PUBLISHED[name](folder)
         return Problem(logdensity, manifold, watch, start=rough)
-    (logdensity, manifold, args), watch, start, reference = cases.CASES[name](folder)
+    (logdensity, manifold, args), watch, start, reference, *_ = cases.CASES[name](folder)
     return Problem(logdensity, manifold, watch, args, start, *reference)
 
 
