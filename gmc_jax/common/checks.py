@@ -67,6 +67,16 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     return count
 
 
+def check_frame_sizes(space: str, n: Any, p: Any, least_n: int = 1) -> dict[str, int]:
+    n, p = check_count(f"n in {space}(n, p)", n, least_n), check_count(f"p in {space}(n, p)", p)
+    if p > n:
+        raise ValueError(
+            f"{space}(n, p) needs p <= n, since at most {n} columns of length {n} are "
+            f"orthonormal, but p is {p}. Did you mean {space}({p}, {n})?"
+        )
+    return {"n": n, "p": p}
+
+
 def check_shape(name: str, shape: Any) -> tuple[int, ...]:
     """Read 3, (3,), (3, 2) and ((3, 2),) alike."""
     sizes = tuple(shape) if isinstance(shape, tuple | list) else (shape,)

@@ -106,27 +106,17 @@ class Runner:
         keys, points = search.run(
             lambda n: jax.tree.map(np.asarray, program(*inputs, np.int32(n))), self.probe
         )
-        self._check_inequalities(points, search.where)
+        if self.code.walls and not np.isfinite(points.value).all():
+            self.code.walls.check(self._margins(points), search.where)
         check_start(layout, points, search.where)
         return start_state(recipe, keys, points, given)
 
-    def _check_inequalities(self, points: Point, where: str) -> None:
-        if not self.code.walls or np.isfinite(points.value).all():
-            return
-
+    def _margins(self, points: Point) -> np.ndarray:
         def margins(coordinates: Any, data: Any) -> Any:
             target: Any = self.code.target(self.recipe.layout, data)
             return jax.vmap(target.margins)(coordinates)
 
-        values = programs.run_once(None, margins, points.coordinates, self._data)
-        counts = (~(values >= 0)).sum(0)
-        broken = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-        if len(broken):
-            listed = (f"{self.code.walls.name(k)} is {values[:, k].min():.3g}" for k in broken[:3])
-            raise ValueError(
-                f"An inequality is not met {where}: {', '.join(listed)}, but each must be at least "
-                "0. Check that all can hold at once, or give an initial_position at which they do."
-            )
+        return programs.run_once(None, margins, points.coordinates, self._data)
 
     def prepare(self, state: State, *, is_tuned: bool = False) -> Any:
         """The program for this state. On a CPU, one serves the simple and the joint metric."""

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gmc_jax.common.anywhere import namespace
-from gmc_jax.common.checks import as_float, check_count
+from gmc_jax.common.checks import as_float, check_frame_sizes
 from gmc_jax.common.linalg import matmul, polar, reorthonormalize, symmetric_part
 from gmc_jax.manifolds.base import Compact, set_fields
 from gmc_jax.manifolds.sphere import log_sphere_area
@@ -90,14 +90,7 @@ class Stiefel(Orthonormal):
     p: int
 
     def __post_init__(self) -> None:
-        n = check_count("n in Stiefel(n, p)", self.n, 2)
-        p = check_count("p in Stiefel(n, p)", self.p)
-        if p > n:
-            raise ValueError(
-                f"Stiefel(n, p) needs p <= n, since at most {n} columns of length {n} are "
-                f"orthonormal, but p is {p}. Did you mean Stiefel({p}, {n})?"
-            )
-        set_fields(self, n=n, p=p)
+        set_fields(self, **check_frame_sizes("Stiefel", self.n, self.p, least_n=2))
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gmc_jax.common.anywhere import namespace
-from gmc_jax.common.checks import as_complex_array, check_count
+from gmc_jax.common.checks import as_complex_array, check_count, check_frame_sizes
 from gmc_jax.manifolds.base import Compact, Manifold, set_fields
 from gmc_jax.manifolds.pairs import PairedFrames, as_complex, as_pairs
 from gmc_jax.manifolds.sphere import Sphere, log_sphere_area
@@ -110,14 +110,7 @@ class ComplexStiefel(ComplexColumns):
     p: int
 
     def __post_init__(self) -> None:
-        n = check_count("n in ComplexStiefel(n, p)", self.n)
-        p = check_count("p in ComplexStiefel(n, p)", self.p)
-        if p > n:
-            raise ValueError(
-                f"ComplexStiefel(n, p) needs p <= n, but n is {n} and p is {p}. Did you mean "
-                f"ComplexStiefel({p}, {n})?"
-            )
-        set_fields(self, n=n, p=p)
+        set_fields(self, **check_frame_sizes("ComplexStiefel", self.n, self.p))
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -79,7 +79,7 @@ def _reversed_rows(rows: Any) -> int:
     signs = np.where(rows @ principal_axes(rows)[1][:, 0] < 0, -1, 1)
     if not (fewer := min((signs < 0).sum(), (signs > 0).sum())):
         return 0
-    from scipy import special
+    from scipy import special  # `log_constant` would cost a compilation
 
     def best_fit(rows: Any) -> float:
         length = np.clip(np.linalg.norm(rows.mean(0)), 1e-6, 1 - 1e-8)

@@ -4,13 +4,13 @@ import codecs
 import math
 import os
 import re
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmc_jax.common.checks import check_choice
+from gmc_jax.common.doubts import Doubt, warn
 from gmc_jax.models.pose_input import read_measurements
 
 
@@ -139,11 +139,11 @@ def _graph(records: list[_Record], fixed: dict[int, int], turn_weight: float) ->
         if node not in used | {x.ids[0] for x in vertices}:
             raise ValueError(f"line {line} fixes node {node}, which is not in the graph.")
     if idle := [x for x in vertices if x.ids[0] not in used]:
-        warnings.warn(
+        text = (
             f"{len(idle)} vertices have no edge and are left out, such as node {idle[0].ids[0]} on "
-            f"line {idle[0].line}.",
-            stacklevel=3,
+            f"line {idle[0].line}."
         )
+        warn([Doubt("unused_vertices", text)])
     ids, held = sorted(used), [node for node in fixed if node in used]
     if not (held or any(x.information[:n].any() for x in priors)):
         held = ids[:1]

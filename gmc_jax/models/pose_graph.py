@@ -38,12 +38,14 @@ class PoseGraph(Model):
         if not isinstance(draws, dict) or np.shape(draws.get("poses", 0))[-3:] != shape:
             raise ValueError("outlier_chances needs draws of all poses, so leave record out.")
         poses = np.asarray(draws["poses"]).reshape(-1, *shape)
+        chances, chosen = np.zeros(len(edges.first)), closures.is_closure
+        edges = edges.only(chosen)
         odds = [
-            closures.log_odds - edges.misfits(edges.errors(x.astype(float))) / 2
+            closures.log_odds[chosen] - edges.misfits(edges.errors(x.astype(float))) / 2
             for x in poses[:: -(-len(poses) // _DRAWS)]
         ]
-        chances = np.exp(-np.logaddexp(0, odds)).mean(0)
-        return np.where(closures.is_closure, chances, 0)[: self._num_edges]
+        chances[chosen] = np.exp(-np.logaddexp(0, odds)).mean(0)
+        return chances[: self._num_edges]
 
 
 def pose_graph(

@@ -17,13 +17,24 @@ class Inequalities(NamedTuple):
     jaxpr: Any
     shapes: Tree  # of what the user's function gives
 
-    def name(self, entry: int) -> str:
+    def _name(self, entry: int) -> str:
         for path, leaf in jax.tree_util.tree_leaves_with_path(self.shapes):
             if entry < math.prod(leaf.shape):
                 index = ", ".join(map(str, np.unravel_index(entry, leaf.shape)))
                 return f"inequalities(...){jax.tree_util.keystr(path)}" + f"[{index}]" * bool(index)
             entry -= math.prod(leaf.shape)
         raise IndexError(entry)
+
+    def check(self, margins: np.ndarray, where: str) -> None:
+        """Name those that most chains break. `margins` has a row for each chain."""
+        counts = (~(margins >= 0)).sum(0)
+        broken = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+        if len(broken):
+            listed = (f"{self._name(k)} is {margins[:, k].min():.3g}" for k in broken[:3])
+            raise ValueError(
+                f"An inequality is not met {where}: {', '.join(listed)}, but each must be at least "
+                "0. Check that all can hold at once, or give an initial_position at which they do."
+            )
 
 
 def trace_inequalities(

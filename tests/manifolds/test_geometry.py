@@ -141,6 +141,7 @@ def test_geometry_holds_over_shapes_and_scales(manifold, seed, size_power, speed
     ("build", "message"),
     [
         (lambda: gmc.Stiefel(3, 5), r"Did you mean Stiefel\(5, 3\)"),
+        (lambda: gmc.ComplexStiefel(3, 5), r"Did you mean ComplexStiefel\(5, 3\)"),
         (lambda: gmc.Sphere(1), "at least 2"),
         (lambda: gmc.Sphere(2.5), "whole number"),
         (lambda: gmc.Euclidean(0), "at least 1"),

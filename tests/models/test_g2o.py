@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import gmc_jax as gmc
 from gmc_jax.models import pose_graph, read_g2o
 
 KEY = 0x78 << 56  # where GTSAM's symbols x0, x1, … begin
@@ -93,7 +94,7 @@ def test_a_bad_line_is_named(read, line, message):
 
 
 def test_a_vertex_with_no_edge_is_not_dropped_in_silence(read):
-    with pytest.warns(UserWarning, match="node 3 on line 7"):
+    with pytest.warns(gmc.SamplingWarning, match="node 3 on line 7"):
         assert len(read(PLANAR + "VERTEX_SE2 3 0 0 0")["ids"]) == 3
 
 
