@@ -85,10 +85,10 @@ def in_new_process(module, *arguments, limit=None, **environment):
     return json.loads(done.stdout)
 
 
-def use_cores(count):
-    """Call before JAX first computes. Child processes inherit it. Only Linux can do this."""
+def use_one_core(index=0):
+    """For this thread, and the threads and processes that it starts. Only Linux can do this."""
     if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+        os.sched_setaffinity(0, [sorted(os.sched_getaffinity(0))[index]])
 
 
 def machine(*packages):

@@ -20,7 +20,7 @@ from benchmarks.measure import (
     smallest_ess,
     table,
     timed,
-    use_cores,
+    use_one_core,
 )
 from gmc_jax import numpyro as geodesic
 
@@ -105,7 +105,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--call", help=argparse.SUPPRESS)
     call = parser.parse_args().call
-    use_cores(1)
+    use_one_core()
     if call:
         warnings.simplefilter("ignore")
         print(json.dumps(measure(*json.loads(call))))

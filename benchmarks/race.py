@@ -2,10 +2,13 @@
 
 import argparse
 import importlib
+import itertools
 import json
 import multiprocessing
 import os
 import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -21,9 +24,10 @@ from benchmarks.measure import (
     machine,
     means_and_errors,
     smallest_ess,
-    use_cores,
+    use_one_core,
 )
 from benchmarks.samplers import SAMPLERS
+from gmc_jax.common.machine import num_cores
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.runtime.density import trace_density
 from gmc_jax.runtime.effort import for_sampling
@@ -34,6 +38,8 @@ COSTLY += ["item_responses", "wandering_direction", "kitti_05"]
 QUICK_CASES = ["vmf-3", "bingham", "ppca-cancer"]
 # A run that takes longer than this many seconds has no further keys.
 _LONG = 60
+# Times the limit. Within the usual one only a poor peer finishes, which would flatter us.
+_PATIENCE = {"garage": 3}
 
 
 def prepare(case, label, size):
@@ -48,10 +54,12 @@ def prepare(case, label, size):
 
 def compete(pipe, name, label, options):
     jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", RuntimeWarning)  # NumPy's, in the scores of a frozen chain
     case, is_peer = EVERY_CASE[name](options.data), label != report.OURS
     case = case._replace(model=case.for_peers) if is_peer and case.for_peers else case
     warmup = options.warmup // (1 + (name in COSTLY))
-    size = Size(options.chains, warmup, options.draws, options.limit // options.chains)
+    limit = options.limit * _PATIENCE.get(name, 1)
+    size = Size(options.chains, warmup, options.draws, limit // options.chains)
     prepare(case, label, size)
     began = time.perf_counter()
     run = SAMPLERS[label](case, size)
@@ -104,21 +112,29 @@ def main():
     for name, default in (("chains", 4), ("warmup", 1000), ("draws", 1000), ("keys", 3)):
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
-    parser.add_argument("--limit", type=int, default=140, help="seconds for a peer's run")
+    parser.add_argument("--limit", type=int, default=120, help="seconds for a peer's run")
+    parser.add_argument("--jobs", type=int, default=1, help="cases at once, each on its own core")
     parser.add_argument("--report", type=Path, help="only report on this .json file")
     parser.add_argument("--output", type=Path, default=Path("benchmarks/results/race"))
     options = parser.parse_args()
     names = options.cases or list(QUICK_CASES if options.quick else EVERY_CASE)
     options.keys = 1 if options.quick else options.keys
-    use_cores(1)
+    if not 1 <= options.jobs <= num_cores():
+        parser.error(f"--jobs must be from 1 to the {num_cores()} cores of this machine")
     # This process makes pilot runs, and must leave a GPU's memory to the others.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     options.output.parent.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
     scores = json.loads(options.report.read_text()) if options.report else []
-    for name in available([] if options.report else names, options.data):
-        scores += [score for label in options.samplers for score in scores_of(name, label, options)]
-        options.output.with_suffix(".json").write_text(json.dumps(scores))
+    names, cores = list(available([] if options.report else names, options.data)), itertools.count()
+
+    def race(name):
+        return [score for label in options.samplers for score in scores_of(name, label, options)]
+
+    with ThreadPoolExecutor(options.jobs, initializer=lambda: use_one_core(next(cores))) as pool:
+        for more in pool.map(race, names):
+            scores += more
+            options.output.with_suffix(".json").write_text(json.dumps(scores))
     heading = f"{options.chains} chains, float64, one core. {machine('blackjax', 'nutpie')}"
     print(report.write(scores, heading, options.output))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import gmc_jax as gmc
 from benchmarks.data import read_or_exit
-from benchmarks.measure import figure, machine, table, timed, use_cores
+from benchmarks.measure import figure, machine, table, timed, use_one_core
 
 # The best mode has log density -2192.6, and the next -2379.8.
 GOOD_ENOUGH = -2210
@@ -21,7 +21,7 @@ def main():
     options = parser.parse_args()
     clouds = (read_or_exit(options.data, f"registration_{x}.csv") for x in ("source", "target"))
     density, manifold, args = gmc.models.rigid_registration(*clouds)
-    use_cores(1)
+    use_one_core()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", gmc.SamplingWarning)
 
