@@ -73,11 +73,11 @@ def test_wrong_flips_name_the_cause(flips, message):
 
 
 def test_tempering_weighs_far_narrow_modes_from_the_lightest(dtype):
-    options = {"initial_position": MODES[0], "tempering": True, "num_samples": 4000}
+    options = {"initial_position": MODES[0], "tempering": True, "num_samples": 12_000}
     result = gmc.sample(KEY, mixture, gmc.Sphere(5), **options)
     assert_mean(result.draws @ MODES.T > 0.9, WEIGHTS)
     assert np.ptp(result.tempering.swap_rates) < 0.2
-    assert result.tempering.round_trips.sum() > 100
+    assert result.tempering.round_trips.sum() > 300
     assert "round trips" in str(result.summary())
 
 
