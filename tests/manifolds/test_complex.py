@@ -182,7 +182,9 @@ def test_the_two_photons_of_james_and_others(float32):
     model = gmc.models.state_tomography([np.kron(kets[a], kets[b]) for a, b in pairs], counts)
     result = gmc.sample(KEY, *model[:2], args=model.args)
     states = np.asarray(result.draws["state"])
-    assert_mean(states[..., ::3, ::3].sum((-2, -1)).real / 2, 0.9593, 1e-4)
+    fidelities = states[..., ::3, ::3].sum((-2, -1)).real / 2
+    assert_mean(fidelities, 0.9593, 1e-4)
+    assert_mean(((fidelities - 0.9593) / 0.0028) ** 2, 1, 0.02)
     assert_mean(purity(states), 0.9313, 2e-4)
     assert 1000 * ess(states.real) / result.stats["n_steps"].sum() > 100
 
