@@ -1,5 +1,6 @@
 """Code that runs in NumPy on the host, where it needs no compiler, and in JAX under a trace."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -41,6 +42,13 @@ def when(condition: Any, change: Callable[[], T], unchanged: T) -> T:
     if is_traced(condition):
         return only_if(condition, lambda: like(change(), unchanged), unchanged)
     return like(change(), unchanged) if condition else unchanged
+
+
+def fold(step: Callable[[Any, Any], Any], start: Any, items: Any) -> Any:
+    """`step` takes the outcome so far, and each item along the leading axis in turn."""
+    if namespace(start, items) is np:
+        return functools.reduce(step, items, start)
+    return jax.lax.scan(lambda so_far, item: (step(so_far, item), None), start, items)[0]
 
 
 def repeat_while(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T, xp: Any) -> T:

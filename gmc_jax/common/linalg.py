@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.anywhere import fold, namespace
 
 # Up to this size, elimination written out beats one LAPACK call for each matrix.
 UNROLL_LIMIT = 10
@@ -72,21 +72,10 @@ def solve_each(matrices: Any, right: Any) -> Any:
 
 def expm1(matrices: Any) -> Any:
     """exp(A) − I for stacks of matrices, with no branch. It is good to 10⁻¹⁰ up to a norm of 4."""
-    scaled = total = matrices / 2**_SQUARINGS
-
-    def add_term(total: Any, order: Any) -> tuple[Any, None]:
-        return scaled + small_matmul(scaled, total) / order, None
-
-    def square(total: Any, _: Any) -> tuple[Any, None]:
-        return 2 * total + small_matmul(total, total), None
-
-    for step, count in ((add_term, _TAYLOR_ORDER - 1), (square, _SQUARINGS)):
-        orders = np.arange(count + 1, 1, -1).astype(matrices.dtype)
-        if namespace(matrices) is jnp:
-            total = jax.lax.scan(step, total, orders)[0]
-        for order in orders if namespace(matrices) is np else ():
-            total = step(total, order)[0]
-    return total
+    scaled = matrices / 2**_SQUARINGS
+    orders = np.arange(_TAYLOR_ORDER, 1, -1).astype(matrices.dtype)
+    series = fold(lambda total, order: scaled + small_matmul(scaled, total) / order, scaled, orders)
+    return fold(lambda x, _: 2 * x + small_matmul(x, x), series, np.zeros(_SQUARINGS, orders.dtype))
 
 
 def inner(a: Array, b: Array) -> Array:

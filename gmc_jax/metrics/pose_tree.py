@@ -6,10 +6,9 @@ measure, and −w undoes it. At the anchor, w moves the poses just as under `Twi
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from gmc_jax.common.anywhere import IN_BOUNDS, namespace
+from gmc_jax.common.anywhere import IN_BOUNDS, fold, namespace
 from gmc_jax.common.linalg import small_matmul
 from gmc_jax.manifolds.poses import join_pose, split_pose
 from gmc_jax.metrics.cayley import cayley_less_identity, settled, twice_skew_part
@@ -147,12 +146,4 @@ def _sum_by(rows: Any, indices: Any) -> Any:
 
 def _down_the_tree(combine: Any, rows: Any, ancestors: Any) -> Any:
     """Each row combined with those of all its ancestors, by doubling the reach."""
-
-    def double(rows: Any, above: Any) -> tuple[Any, None]:
-        return combine(_pick(rows, above), rows), None
-
-    if namespace(rows, ancestors) is not np:
-        return jax.lax.scan(double, rows, ancestors)[0]
-    for above in ancestors:
-        rows = double(rows, above)[0]
-    return rows
+    return fold(lambda rows, above: combine(_pick(rows, above), rows), rows, ancestors)
