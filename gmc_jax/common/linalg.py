@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax.common.anywhere import fold, namespace
+from gmc_jax.common.anywhere import fold, namespace, when
 
 # Up to this size, elimination written out beats one LAPACK call for each matrix.
 UNROLL_LIMIT = 10
@@ -17,7 +17,8 @@ _FEW_ENTRIES = 200
 _SHORT_AXIS = 4
 # Each pivot that is written out costs two kernels to compile. More than these share a loop.
 _FEW_PIVOTS = 3
-_TAYLOR_ORDER, _SQUARINGS = 8, 4
+# Up to this norm the series of the exponential is good to 10⁻¹¹.
+_TAYLOR_ORDER, _SERIES_NORM, _MOST_SQUARINGS = 8, 0.25, 24
 
 
 def matmul(a: Any, b: Any) -> Any:
@@ -71,11 +72,19 @@ def solve_each(matrices: Any, right: Any) -> Any:
 
 
 def expm1(matrices: Any) -> Any:
-    """exp(A) − I for stacks of matrices, with no branch. It is good to 10⁻¹⁰ up to a norm of 4."""
-    scaled = matrices / 2**_SQUARINGS
-    orders = np.arange(_TAYLOR_ORDER, 1, -1).astype(matrices.dtype)
+    """exp(A) − I for stacks of matrices: a series for a small part of A, then squarings."""
+    xp, dtype = namespace(matrices), matrices.dtype
+    norms = xp.sqrt((matrices**2).sum((-2, -1), keepdims=True))
+    halvings = xp.frexp(norms / _SERIES_NORM)[1].clip(0, _MOST_SQUARINGS)
+    scaled = matrices / (1 << halvings).astype(dtype)
+    orders = np.arange(_TAYLOR_ORDER, 1, -1).astype(dtype)
     series = fold(lambda total, order: scaled + small_matmul(scaled, total) / order, scaled, orders)
-    return fold(lambda x, _: 2 * x + small_matmul(x, x), series, np.zeros(_SQUARINGS, orders.dtype))
+
+    def square(x: Any, count: Any) -> Any:
+        is_due = count < halvings
+        return when(is_due.any(), lambda: xp.where(is_due, 2 * x + small_matmul(x, x), x), x)
+
+    return fold(square, series, np.arange(_MOST_SQUARINGS, dtype=np.int32))
 
 
 def inner(a: Array, b: Array) -> Array:

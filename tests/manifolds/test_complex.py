@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import gmc_jax as gmc
 from tests.support import (
@@ -43,6 +43,24 @@ def purity(states):
 def test_every_space_passes_the_checker(manifold, float32):
     gmc.check_manifold(manifold)
     assert jax.eval_shape(manifold.uniform, KEY).dtype == np.complex64
+
+
+@pytest.mark.parametrize("space", [gmc.Unitary(3), gmc.SpecialUnitary(2)], ids=repr)
+def test_a_geodesic_of_any_length_and_its_slope_are_the_exponential(space, dtype):
+    def path(key, time):
+        point, other = jax.vmap(space.uniform)(jax.random.split(key))
+        velocity = space.project(point, other)
+        end, arrival = space.geodesic(point, velocity, time)
+        slope = jax.grad(lambda t: space.geodesic(point, velocity, t)[0].real.sum())(time)
+        return point, velocity, end, slope - arrival.real.sum()
+
+    times = np.array([0, 0.01, 20, 300], dtype)
+    paths = map(np.asarray, run_once(jax.vmap(path, (None, 0)), KEY, times))
+    for time, point, velocity, end, gap in zip(times, *paths, strict=True):
+        exact = point @ linalg.expm(time * point.conj().T @ velocity)
+        tolerance = (1 + time) * (1e-5 if dtype == np.float32 else 1e-10)
+        np.testing.assert_allclose(end, exact, atol=tolerance, rtol=0)
+        assert abs(gap) < 10 * tolerance
 
 
 @pytest.mark.slow
