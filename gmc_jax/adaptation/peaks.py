@@ -12,13 +12,14 @@ from gmc_jax.adaptation.climb import Peak, Probe, Survey, affordable_steps, clim
 from gmc_jax.adaptation.joint_fit import first_root
 from gmc_jax.adaptation.krylov_fit import krylov_fit
 from gmc_jax.adaptation.large_climb import Fit, Quadratic, Terrain, large_climb
-from gmc_jax.adaptation.pose_trees import anchors_at, choose_trees, normal_draws
+from gmc_jax.adaptation.pose_trees import anchors_at, choose_trees, normal_draws, pose_shifts
 from gmc_jax.adaptation.recipe import MOST_CLIMBERS, Recipe
 from gmc_jax.adaptation.state import JOINT, Tuner, root_table
 from gmc_jax.common.anywhere import choose, copies, finite_rows
 from gmc_jax.common.trees import take
 from gmc_jax.kernels.target import Point
 from gmc_jax.metrics.joint import RootTable
+from gmc_jax.metrics.roots import PlainRoot
 from gmc_jax.metrics.sparse_root import SparseRoot
 
 # A draw from the normal approximation is shrunk by these factors until it lies in the bulk.
@@ -33,15 +34,17 @@ class Climber(NamedTuple):
     def ascent(self, mask: Any, points: Point, scales: Any) -> Callable[[Point, Any], Peak]:
         """From a foot and scales to a peak: by a full Hessian, a sparse one, or its extremes."""
         recipe, generators = self.recipe, self.recipe.generators
-        if recipe.has_full_root:
+        terrain, sparse = Terrain(generators, mask, self.survey), None
+        # A small target needs its pattern only for a tree. That climb does not heed walls.
+        if not recipe.has_full_root or (pose_shifts(generators, mask) and not recipe.has_walls):
+            from gmc_jax.adaptation.sparse_fit import find_sparsity  # SciPy is slow to load
+
+            sparse = find_sparsity(terrain, take(points.coordinates, 0), scales[0])
+        if recipe.has_full_root and not sparse:
             steps = affordable_steps(recipe.newton_work, min(len(scales), MOST_CLIMBERS))
             return functools.partial(
                 climb, generators, mask, self.probe, max_steps=steps, has_walls=recipe.has_walls
             )
-        from gmc_jax.adaptation.sparse_fit import find_sparsity  # SciPy is slow to load
-
-        terrain = Terrain(generators, mask, self.survey)
-        sparse = find_sparsity(terrain, take(points.coordinates, 0), scales[0])
         fit: Fit = sparse or functools.partial(krylov_fit, terrain)
 
         def ascend(foot: Point, scales: Any) -> Peak:
@@ -113,6 +116,9 @@ def find_peaks(climber: Climber, tuner: Tuner, starts: Point, members: Any) -> t
         distances = [squared_distances(k, points) for k in range(len(found))]
         cluster = np.where(is_sure, cluster, np.argmin(distances, 0))
     trees = choose_trees(generators, mask, found[np.bincount(cluster).argmax()], climber.probe)
+    if climber.recipe.has_full_root:
+        # Unlike a sparse root, a full one can be refined from draws.
+        found = [peak._replace(root=_in_full(peak.root, scales[0])) for peak in found]
     peaks = Peaks(members, found, trees, cluster, is_sure, None)
     own = take(peaks.points, cluster)
     forces = generators.force(
@@ -123,6 +129,12 @@ def find_peaks(climber: Climber, tuner: Tuner, starts: Point, members: Any) -> t
         forces[cluster == k] = peak.root.transpose(forces[cluster == k])
     is_astray = rescue.is_astray(points, own, forces, size)
     return peaks._replace(is_astray=is_astray), spent + climber.survey.gradients
+
+
+def _in_full(root: Any, vector: Any) -> PlainRoot:
+    if isinstance(root, PlainRoot):
+        return root
+    return PlainRoot(np.ascontiguousarray(root.apply(np.eye(len(vector), dtype=vector.dtype)).T))
 
 
 def fresh_starts(climber: Climber, peaks: Peaks) -> Point:

@@ -11,9 +11,11 @@ from gmc_jax.metrics.motions import Twist
 from gmc_jax.metrics.pose_tree import TreeAnchor
 
 # The trial is this many trajectories, of so many leapfrog steps of each of these sizes in turn.
-_DRAWS, _STEPS, _STEP_SIZES = 5, 4, (0.15, 0.05, 0.015, 0.005)
+_DRAWS, _STEPS, _STEP_SIZES = 12, 4, (1.0, 0.4, 0.15, 0.05, 0.015, 0.005)
 # No stable step makes a larger energy error.
 _STABLE = 100
+# Fewer poses mix well enough that a tree would not repay its compilation.
+_FEWEST_POSES = 8
 
 
 def normal_draws(generators: Generators, mask: Any, root: Any, count: int, dtype: Any) -> Any:
@@ -26,16 +28,21 @@ def anchors_at(generators: Generators, points: Any, trees: dict[int, Any]) -> tu
     return tuple(TreeAnchor.of(x[0], trees[i]) if i in trees else x for i, x in plain)
 
 
-def stiffest_trees(generators: Generators, mask: Any, hessian: Any) -> dict[int, Any]:
-    """Each pose's parent, for each block that is a power of poses."""
-    if hessian is None:
-        return {}
+def pose_shifts(generators: Generators, mask: Any) -> dict[int, Any]:
+    """For each block that could move along a tree, the entries of w that shift each pose."""
     entries = generators.split(np.arange(generators.size))
     return {
-        i: _stiffest_tree(hessian, entries[i][:, -motion.manifold.n :])
+        i: own[:, -motion.manifold.n :]
         for i, motion in generators.motions.items()
-        if isinstance(motion, Twist) and entries[i].ndim == 2 and mask[entries[i]].all()
+        if isinstance(motion, Twist) and (own := entries[i]).ndim == 2
+        if len(own) >= _FEWEST_POSES and mask[own].all()
     }
+
+
+def stiffest_trees(generators: Generators, mask: Any, hessian: Any) -> dict[int, Any]:
+    """Each pose's parent, for each of those blocks."""
+    blocks = {} if hessian is None else pose_shifts(generators, mask)
+    return {i: _stiffest_tree(hessian, shifts) for i, shifts in blocks.items()}
 
 
 def choose_trees(generators: Generators, mask: Any, peak: Peak, probe: Probe) -> dict[int, Any]:
@@ -49,7 +56,7 @@ def choose_trees(generators: Generators, mask: Any, peak: Peak, probe: Probe) ->
     one, other = (probe(generators.move(x, tops, moves)[0]) for x in (plain, along))
     draws = choose(other.value > one.value, other, one)
 
-    def energy_error(anchors: Any, size: float) -> float:
+    def count_unstable(anchors: Any, size: float) -> int:
         def kick(point: Any) -> Any:
             force = generators.force(anchors, point.coordinates, point.gradient)
             return size / 2 * root.transpose(mask * force)
@@ -63,13 +70,16 @@ def choose_trees(generators: Generators, mask: Any, peak: Peak, probe: Probe) ->
             half = kick(point)
             momentum = momentum + half
         errors = (momentum**2 - first**2).sum(1) / 2 - (point.value - draws.value)
-        return np.median(np.nan_to_num(np.abs(errors), nan=np.inf))
+        return int((~(np.abs(errors) < _STABLE)).sum())
 
+    # The step is bounded by the worst draws. A tie goes to the twists, which cost less.
+    saved = 0
     for size in _STEP_SIZES:
-        errors = energy_error(plain, size), energy_error(along, size)
-        if min(errors) < _STABLE:
+        counts = count_unstable(plain, size), count_unstable(along, size)
+        saved = counts[0] - counts[1] or saved
+        if not min(counts):
             break
-    return trees if errors[1] < errors[0] else {}
+    return trees if saved > 0 else {}
 
 
 def _stiffest_tree(hessian: Any, shifts: np.ndarray) -> np.ndarray:

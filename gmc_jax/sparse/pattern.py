@@ -8,8 +8,8 @@ from scipy import sparse
 
 # A node that responds to more than this many others is a hub, and is moved alone.
 _MOST_LINKS = 64
-# A pattern that needs more moves than this for one matrix is as good as dense.
-_MOST_MOVES = 2000
+# A pattern is as good as dense if a matrix needs a move for every other entry, within these limits.
+_FEW_MOVES, _MOST_MOVES = 500, 2000
 
 # For each move, given as a row of a matrix, a row of responses.
 Responses = Callable[[Iterable[np.ndarray]], Iterator[np.ndarray]]
@@ -71,7 +71,7 @@ def find_pattern(respond: Responses, sizes: np.ndarray) -> Pattern | None:
 
     Each node keeps the ranges of nodes that it may respond to, and those are halved in turn.
     """
-    count, most = len(sizes), min(_MOST_MOVES, sizes.sum() // 2)
+    count, most = len(sizes), np.clip(sizes.sum() // 2, _FEW_MOVES, _MOST_MOVES)
     nodes, is_hub = np.arange(count), np.zeros(count, bool)
     suspects = flags(nodes, 0 * nodes, (count, 1))
     for shift in reversed(range((count - 1).bit_length())):

@@ -1,11 +1,13 @@
 import jax
 import numpy as np
 import pytest
+from scipy import special
 from scipy.spatial.transform import Rotation
 
 import gmc_jax as gmc
 from benchmarks.measure import means_and_errors
 from gmc_jax.manifolds.poses import join_pose
+from gmc_jax.metrics.pose_tree import TreeAnchor
 from gmc_jax.models import pose_graph
 from tests.support import KEY, assert_mean, listen, run_once, spd
 
@@ -46,25 +48,46 @@ def test_rows_and_triangles_mean_the_same_as_matrices():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
-def test_a_long_path_has_independent_edges_and_is_sampled_well(float32, seed):
-    count, weights = 40, np.diag([400, 400, 2500.0])
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    ("shifts", "turns"), [(400, 2500), (10_000, 100)], ids=["stiff", "swinging"]
+)
+def test_a_long_path_has_independent_edges_and_is_sampled_well(float32, shifts, turns, seed):
+    count, weights = 40, np.diag([shifts, shifts, turns])
     edges = np.c_[np.arange(count), np.arange(count) + 1]
     model = pose_graph(edges, np.tile([1.0, 0, 0], (count, 1)), weights)
-    result, heard = listen(gmc.sample, jax.random.key(seed), *model[:2], args=model.args)
-    # The far end swings on a long lever, so a rare step is unstable. Warm-up allows 1 in 1,000.
-    assert set(heard) <= {"divergence"}
-    assert result.stats["diverging"].mean() < 1e-3
+    result = gmc.sample(jax.random.key(seed), *model[:2], args=model.args)
     path = np.asarray(result.draws["poses"], float)
     errors = np.linalg.inv(path[:, :, :-1]) @ path[:, :, 1:] - join_pose(np.eye(2), np.eye(2)[0])
     # Each turn is von Mises, for which E κ sin²θ = E cos θ.
-    turns = 2500 * errors[..., 1:2, 0] ** 2 - errors[..., :1, 0]
-    squares = np.concatenate([turns, 400 * errors[..., :2, 2] ** 2], -1)
+    sines = turns * errors[..., 1:2, 0] ** 2 - errors[..., :1, 0]
+    squares = np.concatenate([sines, shifts * errors[..., :2, 2] ** 2], -1)
     # A square is skewed, so a low mean comes with too low an sd. Its exact sd is √2.
     scaled = (squares - squares.mean((0, 1))) * np.sqrt(2) / squares.std((0, 1))
     assert_mean(scaled + squares.mean((0, 1)), 1)
     assert result.metric == {"poses": "joint"}
-    assert 1000 * result.summary()["poses"].ess.min() / result.stats["n_steps"].sum() > 70
+    assert 1000 * result.summary()["poses"].ess.min() / result.stats["n_steps"].sum() > 140
+
+
+@pytest.mark.slow
+def test_a_swinging_path_beside_an_unknown_scale_is_exact_and_resumes(float32, tmp_path):
+    count, weights = 20, np.diag([10_000, 10_000, 100])
+    edges = np.c_[np.arange(count), np.arange(count) + 1]
+    model = pose_graph(edges, np.tile([1.0, 0, 0], (count, 1)), weights)
+
+    def density(p):
+        """Every step is as long as the stride, which is 1 give or take 0.05."""
+        poses = p["poses"].at[:, :2, 2].divide(p["stride"])
+        prior = -200 * (p["stride"] - 1) ** 2 - 2 * count * jax.numpy.log(p["stride"])
+        return model.logdensity_fn({"poses": poses}, *model.args) + prior
+
+    space = model.manifold | {"stride": gmc.Positive()}
+    first = gmc.sample(KEY, density, space, initial_position=model.initial_position)
+    assert isinstance(first._checkpoint.joint.anchors[0], TreeAnchor)
+    first.save(tmp_path / "run.npz")
+    draws = gmc.resume(gmc.load(tmp_path / "run.npz"), density, num_samples=1000).draws
+    assert_mean(np.stack([draws["stride"], 400 * (draws["stride"] - 1) ** 2], -1), 1)
+    assert_mean(draws["poses"][:, :, -1, 0, 0], (special.i1e(100) / special.i0e(100)) ** count)
 
 
 @pytest.mark.parametrize(
