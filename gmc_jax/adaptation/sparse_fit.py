@@ -13,8 +13,8 @@ from gmc_jax.sparse.factor import Factoring
 from gmc_jax.sparse.ordering import eliminate
 from gmc_jax.sparse.pattern import Pattern, find_pattern
 
-# The most entries of a factor.
-_MOST_ENTRIES = 12_000_000
+# The most entries of a factor: making one of this size takes about 3 GB.
+_MOST_ENTRIES = 25_000_000
 # A force has changed if it moved by more than this many roundings.
 _ROUNDINGS = 1000
 # In multiples of the Hessian's diagonal.

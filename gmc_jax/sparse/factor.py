@@ -28,13 +28,18 @@ class Tiles(NamedTuple):
 
 
 class Factor(NamedTuple):
+    """H = Uᵀ diag(pivots) U, once its rows and columns are in `order`. U has a diagonal of ones."""
+
     order: np.ndarray
-    lu: Any
+    upper: Any
     pivots: np.ndarray
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
-        solution = np.empty_like(vector)
-        solution[self.order] = self.lu.solve(vector[self.order])
+        half = linalg.spsolve_triangular(self.upper.T, vector[self.order], unit_diagonal=True)
+        solution, half = np.empty_like(vector), half / self.pivots[self.order]
+        solution[self.order] = linalg.spsolve_triangular(
+            self.upper, half, lower=False, unit_diagonal=True
+        )
         return solution
 
 
@@ -73,19 +78,21 @@ class Factoring:
             return None
         pivots = np.empty(len(self._order))
         pivots[self._order] = lu.U.diagonal()
-        return Factor(self._order, lu, pivots)
+        # SuperLU's own object takes five times the memory.
+        return Factor(self._order, sparse.csr_array(lu.L.T), pivots)
 
     def tiles(self, factor: Factor) -> tuple[Tiles, Tiles]:
         """B⁻¹ and −B⁻¹O. A negative pivot counts by its size."""
         pivots, fronts = factor.pivots[self._order], self._fronts[self._order]
-        upper = sparse.coo_array(sparse.diags_array(np.abs(pivots) ** 0.5 / pivots) @ factor.lu.U)
+        upper = sparse.coo_array(sparse.diags_array(np.abs(pivots) ** 0.5) @ factor.upper)
         is_within = fronts[upper.row] == fronts[upper.col]
         within, between = (
             sparse.csr_array((upper.data[own], (upper.row[own], upper.col[own])), upper.shape)
             for own in (is_within, ~is_within)
         )
+        del upper
         inverse, tiling = _block_inverse(within, np.bincount(fronts)), self.tiling
-        places = tiling.places[self._order]
+        places = tiling.places[self._order].astype(np.int32)
         return (
             _filled(tiling.within, inverse, places),
             _filled(tiling.between, -inverse @ between, places),
@@ -121,7 +128,7 @@ def _filled(blank: Tiles, matrix: Any, places: np.ndarray) -> Tiles:
     (rows, down), (columns, across) = (np.divmod(places[x], width) for x in matrix.coords)
     keys, first = np.unique(blank.rows.astype(int) << 32 | blank.columns, return_index=True)
     values = np.zeros((blank.rows.size, width, width))
-    found = np.searchsorted(keys, rows << 32 | columns)
+    found = np.searchsorted(keys, rows.astype(int) << 32 | columns)
     values[first[found], down, across] = matrix.data
     return blank._replace(values=values.reshape(blank.values.shape))
 

@@ -32,7 +32,7 @@ def eliminate(links: Any, sizes: np.ndarray, most_entries: int) -> Elimination |
         weights = groups @ sizes
         degrees = graph @ weights - weights
         is_chosen = _apart(graph, degrees)
-        entries += (weights * (weights + degrees))[is_chosen].sum()
+        entries += (weights * ((weights + 1) / 2 + degrees))[is_chosen].sum()
         if entries + graph.nnz > most_entries:
             return None
         ties = graph[is_chosen][:, ~is_chosen]

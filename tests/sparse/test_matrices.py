@@ -68,3 +68,9 @@ def test_a_dense_pattern_and_a_dense_factor_are_found_out_early():
 def test_a_path_is_eliminated_in_few_rounds():
     links = graph(np.arange(4095), np.arange(1, 4096), 4096)
     assert eliminate(links, np.ones(4096, int), 10**6).round.max() < 30
+
+
+def test_the_limit_is_on_the_entries_of_one_triangle():
+    clique, sizes = sparse.csr_array(np.ones((50, 50), bool)), np.full(50, 2)
+    assert eliminate(clique, sizes, 5100) is not None
+    assert eliminate(clique, sizes, 5000) is None
