@@ -4,8 +4,9 @@ The Hessian comes from differences of the force along the columns of the current
 density needs no second derivative, and each Hessian corrects the errors of the last.
 """
 
+import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -20,8 +21,6 @@ from gmc_jax.manifolds.layout import Coordinates
 from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.metrics.generators import Generators
 from gmc_jax.metrics.roots import PlainRoot, diagonal_matrix
-
-Probe = Callable[[Coordinates], Point]
 
 # In standard deviations: far above rounding, and well inside the bulk.
 _DIFFERENCE = 0.1
@@ -40,6 +39,12 @@ MASS_MARGIN = 2.0
 _MOST_STEPS, _FEWEST_STEPS, _CLIMBING_WORK = 100, 4, 6e10
 
 
+class Probe(Protocol):
+    """The density at a stack of points. `barrier` weighs the logs of the inequalities' margins."""
+
+    def __call__(self, coordinates: Coordinates, barrier: float = 0) -> Point: ...
+
+
 class Survey(Protocol):
     """The log density and the force at Φ(w) point, for each w of `moves`."""
 
@@ -48,7 +53,9 @@ class Survey(Protocol):
     @property
     def resolution(self) -> float: ...
 
-    def __call__(self, anchors: Any, point: Any, moves: Iterable[Any]) -> Iterator[Any]: ...
+    def __call__(
+        self, anchors: Any, point: Any, moves: Iterable[Any], barrier: float
+    ) -> Iterator[Any]: ...
 
 
 class Peak(NamedTuple):
@@ -88,11 +95,11 @@ def curvature(hessian: Any) -> Curvature:
     return Curvature(units, xp.maximum(xp.abs(values), floor).astype(units.dtype), vectors)
 
 
-def hessian_from(differences: Any, is_known: Any, at_a_wall: float) -> Any:
+def hessian_from(differences: Any, is_known: Any) -> Any:
     """Row k is minus the change of the whitened force along column k, where that `is_known`."""
     xp = namespace(differences)
     hessian = xp.where(is_known[:, None] & is_known[None], differences, 0)
-    diagonal = xp.where(is_known, hessian.diagonal(), at_a_wall)
+    diagonal = xp.where(is_known, hessian.diagonal(), _CURVATURE_AT_A_WALL)
     # An entry that the density does not curve along must not look like a null direction as well.
     diagonal = xp.where(xp.abs(diagonal) < _LEAST_CURVATURE, _LEAST_CURVATURE, diagonal)
     return xp.where(xp.eye(len(hessian), dtype=bool), diagonal[None], hessian)
@@ -125,9 +132,14 @@ def climb(
 ) -> Peak:
     """The iterate with the most mass, log π + log det L: the highest may be the tip of a funnel.
 
-    The Hessian does not show the walls of inequalities. With those, the root is kept within the
-    `scales`, and the mass is not known.
+    Beside inequalities it climbs the density times their margins, and the mass is not known.
     """
+    if has_walls:
+        barred: Any = functools.partial(probe, barrier=1)
+        foot = take(barred(copies(start.coordinates, 1)), 0)
+        peak = climb(generators, mask, barred, foot, scales, max_steps)
+        top = take(probe(copies(peak.point.coordinates, 1)), 0)
+        return peak._replace(point=top, mass=peak.mass * np.nan)
     xp, dtype, size = namespace(start, scales, mask), scales.dtype, len(scales)
     scales = xp.where(mask, scales, 1)
     dampings, lengths = (x.astype(dtype)[:, None] for x in (_DAMPINGS, _LENGTHS))
@@ -150,12 +162,9 @@ def climb(
         forces = whitened_force(around)
         is_known = finite_rows((around.value, forces)).reshape(2, size).all(0)
         flat = xp.where(mask, generators.flat_precision((now.factor**2).sum(1)), 1)
-        flat += has_walls / scales**2
         hessian = (forces[size:] - forces[:size]) / (2 * _DIFFERENCE * shares[:size])
         hessian += matmul(now.factor.T * flat[None], now.factor)
-        units, values, vectors = curvature(
-            hessian_from(hessian, is_known, 1 if has_walls else _CURVATURE_AT_A_WALL)
-        )
+        units, values, vectors = curvature(hessian_from(hessian, is_known))
 
         axes = matmul(now.factor / units[None], vectors)
         factor = matmul(axes / xp.sqrt(values)[None], vectors.T)
@@ -184,10 +193,9 @@ def climb(
     zero, none, factor = xp.zeros((), dtype), xp.zeros((), np.int32), diagonal_matrix(scales)
     unknown = Peak(start, PlainRoot(factor), zero - np.inf, zero)
     first = _Climb(start, factor, xp.log(scales).sum(), zero - np.inf, unknown, none, none)
-    peak = repeat_while(
+    return repeat_while(
         lambda now: (now.steps < max_steps) & (now.idle < PATIENCE),
         step,
         jax.tree.map(xp.asarray, first),
         xp,
     ).kept
-    return peak._replace(mass=peak.mass * np.nan) if has_walls else peak

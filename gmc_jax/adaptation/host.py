@@ -18,7 +18,7 @@ from gmc_jax.adaptation.evidence import (
     widest_direction,
 )
 from gmc_jax.adaptation.hubs import Hubs, find_hubs
-from gmc_jax.adaptation.map_fit import fit_mapping
+from gmc_jax.adaptation.map_fit import changes_curvature, fit_mapping
 from gmc_jax.adaptation.peaks import Climber, Peaks, find_peaks, fresh_starts, with_joint
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import DENSE, JOINT, SIMPLE, Row, Tuner, root_table, row_of
@@ -248,7 +248,10 @@ class HostWarmup:
             )
         if window.phase > SURVEY and recipe.layout.flat and recipe.has_full_root:
             draws = self._with_recent(evidence.of_witnesses().draws)
-            self.hubs = find_hubs(recipe, draws) or (None if is_plain else self.hubs)
+            hubs = find_hubs(recipe, draws)
+            if hubs and recipe.has_walls and not changes_curvature(hubs, self._climber.probe):
+                hubs = None
+            self.hubs = hubs or (None if is_plain else self.hubs)
         return self._priced(Measured(tuner, window, evidence, log_step, 1, 0, 0, is_restless))
 
     def _with_recent(self, draws: Point) -> Point:

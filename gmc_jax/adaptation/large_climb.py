@@ -25,16 +25,21 @@ class Terrain(NamedTuple):
     generators: Generators
     mask: Any
     survey: Survey
+    barrier: float  # the weight of the logs of the inequalities' margins
+    is_open: bool = False  # the force goes on beyond the walls; otherwise it may be anything there
+
+    def around(self, point: Any, moves: Iterable[Any]) -> Iterator[Any]:
+        """The log density and the force, after each move."""
+        return self.survey(self.generators.anchors(point), point, moves, self.barrier)
 
     def hessian_times(self, point: Any, moves: Iterable[Any]) -> Iterator[Any]:
         """For moves of about one standard deviation, by central differences."""
         # This balances the rounding of a difference against its error of third order.
         share = min(1000 * self.survey.resolution ** (1 / 3), 0.1)
         both_ways = (sign * self.mask * move for move in moves for sign in (-share, share))
-        found = self.survey(self.generators.anchors(point), point, both_ways)
+        found = self.around(point, both_ways)
         for (low, behind), (high, ahead) in zip(found, found, strict=True):
-            # Beyond a wall the force may be anything.
-            change = (behind - ahead) / (2 * share) * np.isfinite(low + high)
+            change = (behind - ahead) / (2 * share) * (self.is_open or np.isfinite(low + high))
             yield np.where(self.mask & np.isfinite(change), change, 0)
 
     @property
@@ -61,10 +66,10 @@ Fit = Callable[[Any, Any, Quadratic, bool], Quadratic | None]
 
 def large_climb(terrain: Terrain, fit: Fit, probe: Probe, start: Point, first: Quadratic) -> Peak:
     """The iterate with the most mass, as in `climb`."""
-    generators, here = terrain.generators, tuple(np.asarray(x, float) for x in start.coordinates)
+    here = tuple(np.asarray(x, float) for x in start.coordinates)
     kept, best, idle, model, is_short = (here, first, np.nan), -np.inf, 0, first, False
     for _ in range(_MOST_STEPS):
-        value, force = next(terrain.survey(generators.anchors(here), here, [0 * first.scales]))
+        value, force = next(terrain.around(here, [0 * first.scales]))
         if (fitted := fit(here, np.where(terrain.mask, force, 0.0), model, is_short)) is None:
             break
         model, mass = fitted, value + fitted.log_volume
@@ -82,14 +87,14 @@ def large_climb(terrain: Terrain, fit: Fit, probe: Probe, start: Point, first: Q
 
 def _best_step(terrain: Terrain, here: Any, model: Quadratic) -> tuple[Any, float, float]:
     """The highest point along the model's step, its log density, and how far along it is."""
-    generators, mask, survey = terrain
+    generators, mask = terrain.generators, terrain.mask
     moves = _LENGTHS[:, None] * model.step
     moves *= reach(generators, here, model.scales, moves)
-    points, anchors, tried = copies(here, len(moves)), generators.anchors(here), []
+    points, tried = copies(here, len(moves)), []
     trees = stiffest_trees(generators, mask, model.hessian)
     for each in [{}, trees] if trees else [{}]:
         moved = generators.move(anchors_at(generators, points, each), points, moves)[0]
         for k, length in enumerate(_LENGTHS):
-            value, _ = next(survey(anchors, take(moved, k), [0 * model.step]))
+            value, _ = next(terrain.around(take(moved, k), [0 * model.step]))
             tried.append((take(moved, k), value if np.isfinite(value) else -np.inf, length))
     return max(tried, key=lambda outcome: outcome[1])

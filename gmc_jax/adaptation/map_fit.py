@@ -68,15 +68,26 @@ class _Chart:
         return (forces[:, 1] - forces[:, 0]) / (2 * _DIFFERENCE)
 
 
+def _mouth(hubs: Hubs, w: Any, forces: Any) -> tuple[Any, Any, Any]:
+    """A centre, its widths, and a step for each entry. In the neck curvature drowns in rounding."""
+    is_wide = hubs.draws.value <= np.quantile(hubs.draws.value, 0.25)
+    units = np.minimum(w.std(0), 1 / np.median(np.abs(forces[is_wide]), 0))
+    return w[is_wide].mean(0), units, np.diag(w.std(0))
+
+
+def changes_curvature(hubs: Hubs, probe: Probe) -> bool:
+    """A corner between walls ties forces to places as a funnel does, but changes no curvature."""
+    chart = _Chart(hubs, probe)
+    mouth = _mouth(hubs, *chart.read(hubs.draws))
+    effects = _true_hubs(chart, hubs.indices, *mouth, np.random.default_rng(0))[1]
+    return bool((effects > _LINKED).any())
+
+
 def fit_mapping(hubs: Hubs, probe: Probe) -> tuple[Mapping, int]:
     """Also gives the gradients that it took."""
     chart, size, rng = _Chart(hubs, probe), hubs.generators.size, np.random.default_rng(0)
     w, forces = chart.read(hubs.draws)
-    # Curvature is measured in the mouth, since in the neck it drowns in rounding.
-    is_wide = hubs.draws.value <= np.quantile(hubs.draws.value, 0.25)
-    centre = w[is_wide].mean(0)
-    units = np.minimum(w.std(0), 1 / np.median(np.abs(forces[is_wide]), 0))
-    reach = np.diag(w.std(0))
+    centre, units, reach = _mouth(hubs, w, forces)
     indices, effects = _true_hubs(chart, hubs.indices, centre, units, reach, rng)
     links = np.argsort(-effects, axis=1)[:, :HUBS_PER_CHILD]
     rows, is_linked = np.eye(size), np.take_along_axis(effects, links, 1) > _LINKED

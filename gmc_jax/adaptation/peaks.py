@@ -34,12 +34,18 @@ class Climber(NamedTuple):
     def ascent(self, mask: Any, points: Point, scales: Any) -> Callable[[Point, Any], Peak]:
         """From a foot and scales to a peak: by a full Hessian, a sparse one, or its extremes."""
         recipe, generators = self.recipe, self.recipe.generators
-        terrain, sparse = Terrain(generators, mask, self.survey), None
-        # A small target needs its pattern only for a tree. That climb does not heed walls.
-        if not recipe.has_full_root or (pose_shifts(generators, mask) and not recipe.has_walls):
+        terrain, sparse = Terrain(generators, mask, self.survey, recipe.has_walls), None
+        # A small target needs its pattern only for a tree.
+        if not recipe.has_full_root or pose_shifts(generators, mask):
             from gmc_jax.adaptation.sparse_fit import find_sparsity  # SciPy is slow to load
 
-            sparse = find_sparsity(terrain, take(points.coordinates, 0), scales[0])
+            generic = take(points.coordinates, 0)
+            sparse = find_sparsity(terrain, generic, scales[0])
+            # A wall that ties many nodes together is better left out than the pattern.
+            if terrain.barrier and not sparse:
+                bare = terrain._replace(barrier=0, is_open=True)
+                sparse = find_sparsity(bare, generic, scales[0])
+                terrain = bare if sparse else terrain
         if recipe.has_full_root and not sparse:
             steps = affordable_steps(recipe.newton_work, min(len(scales), MOST_CLIMBERS))
             return functools.partial(

@@ -25,17 +25,16 @@ _LEAST_CURVATURE = 1e-4
 
 def find_sparsity(terrain: Terrain, point: Any, scales: Any) -> Fit | None:
     """None if the Hessian is dense, or its factor would be. The point must be a generic one."""
-    (generators, mask, survey), rng = terrain, np.random.default_rng(0)
-    sizes, anchors = generators.node_sizes, generators.anchors(point)
+    sizes, mask, rng = terrain.generators.node_sizes, terrain.mask, np.random.default_rng(0)
     if len(sizes) == 1:
         return None
-    _, still = next(survey(anchors, point, [0 * scales]))
-    noise = _ROUNDINGS * survey.resolution * (np.abs(still) + 1 / scales)
+    _, still = next(terrain.around(point, [0 * scales]))
+    noise = _ROUNDINGS * terrain.survey.resolution * (np.abs(still) + 1 / scales)
     steps = 0.1 * mask * scales * rng.uniform(0.5, 1, len(mask)) * rng.choice([-1, 1], len(mask))
     firsts = np.cumsum(sizes) - sizes
 
     def respond(moves: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        for _, force in survey(anchors, point, (np.repeat(x, sizes) * steps for x in moves)):
+        for _, force in terrain.around(point, (np.repeat(x, sizes) * steps for x in moves)):
             yield np.logical_or.reduceat(mask & ~(np.abs(force - still) <= noise), firsts)
 
     pattern = find_pattern(respond, sizes)

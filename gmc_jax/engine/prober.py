@@ -1,5 +1,6 @@
 """The density and its gradient at any points, from the host."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from gmc_jax.common import xla
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.trees import Tree
 from gmc_jax.kernels.target import Point
+from gmc_jax.kernels.walls import with_barrier
 from gmc_jax.manifolds.base import point_dtype, size_of
 from gmc_jax.manifolds.layout import Coordinates, Layout
 from gmc_jax.runtime import effort, programs, workers
@@ -32,21 +34,25 @@ class Prober:
         self.layout, self.batch, self._data = layout, batch_size(code, layout), data
         self._dtype = float_dtype()
 
-        def evaluate(coordinates: Coordinates, data: Any) -> Any:
-            return jax.vmap(code.target(layout, data))(coordinates)[1:]
+        def evaluate(coordinates: Coordinates, barrier: Any, data: Any) -> Any:
+            each = functools.partial(with_barrier, code.target(layout, data), barrier)
+            return jax.vmap(each)(coordinates)[1:]
 
         blank = tuple(
             jax.ShapeDtypeStruct((self.batch, *b.shape), self._dtype) for b in layout.blocks
         )
         key = ("probe", code.key[0], layout.factors) if layout.is_built_in else None
         worth = effort.for_probing(code, sum(map(size_of, layout.blocks)))
-        self._program = programs.Program(evaluate, blank, data, key=key, effort=worth)
+        self._program = programs.Program(
+            evaluate, blank, np.zeros((), self._dtype), data, key=key, effort=worth
+        )
 
-    def __call__(self, coordinates: Coordinates) -> Point:
+    def __call__(self, coordinates: Coordinates, barrier: float = 0) -> Point:
+        weight = np.asarray(barrier, self._dtype)
         coordinates = tuple(np.asarray(x, self._dtype) for x in coordinates)
 
         def run(batch: Coordinates) -> Any:
-            return jax.tree.map(np.asarray, self._program(batch, self._data))
+            return jax.tree.map(np.asarray, self._program(batch, weight, self._data))
 
         outcomes = workers.start_each(run, workers.split_groups(coordinates, self.batch))()
         return Point(coordinates, *workers.join_groups(outcomes, len(coordinates[0])))

@@ -13,6 +13,7 @@ from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.common import xla
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.machine import num_cores
+from gmc_jax.kernels.walls import with_barrier
 from gmc_jax.runtime import programs, workers
 from gmc_jax.runtime.density import Density
 from gmc_jax.runtime.effort import SMALL_ARRAYS, Effort
@@ -43,27 +44,32 @@ class Surveyor:
         layout, generators, dtype = self._recipe.layout, self._recipe.generators, float_dtype()
         data = jax.device_put(density.data, xla.home_device())
 
-        def evaluate(anchors: Any, coordinates: Any, w: Any, data: Any) -> Any:
+        def evaluate(anchors: Any, coordinates: Any, w: Any, barrier: Any, data: Any) -> Any:
             moved = generators.move(anchors, coordinates, w)[0]
-            point = density.code.target(layout, data)(moved)
+            point = with_barrier(density.code.target(layout, data), barrier, moved, coordinates)
             return point.value, generators.force(anchors, moved, point.gradient)
 
         blank = tuple(np.zeros(block.shape, dtype) for block in layout.blocks)
-        examples = (generators.anchors(blank), blank, np.zeros(generators.size, dtype), data)
+        still = np.zeros(generators.size, dtype)
+        examples = (generators.anchors(blank), blank, still, still[0], data)
         key = ("survey", density.code.key[0], layout.factors) if layout.is_built_in else None
         program = programs.Program(evaluate, *examples, key=key, effort=Effort(SMALL_ARRAYS))
         program.wait()
 
-        def run(around: Any, w: Any) -> Any:
+        def run(around: Any, barrier: float, w: Any) -> Any:
             with jax.enable_x64(dtype == np.float64):
-                return jax.tree.map(np.asarray, program(*around, w.astype(dtype), data))
+                return jax.tree.map(
+                    np.asarray, program(*around, w.astype(dtype), dtype.type(barrier), data)
+                )
 
         return run, dtype
 
-    def __call__(self, anchors: Any, point: Any, moves: Iterable[Any]) -> Iterator[Any]:
+    def __call__(
+        self, anchors: Any, point: Any, moves: Iterable[Any], barrier: float
+    ) -> Iterator[Any]:
         (run, dtype), moves = self._program, iter(moves)
         around = jax.tree.map(lambda x: np.asarray(x, dtype), (anchors, point))
         while batch := list(itertools.islice(moves, _MOVES_PER_CORE * num_cores())):
             self._check()
             self.gradients += len(batch)
-            yield from workers.start_each(functools.partial(run, around), batch)()
+            yield from workers.start_each(functools.partial(run, around, barrier), batch)()

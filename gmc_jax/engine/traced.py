@@ -29,19 +29,21 @@ from gmc_jax.engine.state import (
     start_state,
 )
 from gmc_jax.kernels.target import Point, Target
+from gmc_jax.kernels.walls import with_barrier
 from gmc_jax.manifolds.layout import Coordinates
 from gmc_jax.runtime.thread_pool import can_spread
 from gmc_jax.runtime.workers import spread
 
 
 def probe_of(target: Target, batch: int) -> Probe:
-    def probe(coordinates: Coordinates) -> Point:
+    def probe(coordinates: Coordinates, barrier: float = 0) -> Point:
         count = len(coordinates[0])
+        each = jax.vmap(functools.partial(with_barrier, target, barrier) if barrier else target)
         if count <= batch:
-            return jax.vmap(target)(coordinates)
+            return each(coordinates)
         rounds = -(-count // batch)
         picks = jnp.minimum(jnp.arange(rounds * batch), count - 1).reshape(rounds, batch)
-        points = jax.lax.map(jax.vmap(target), take(coordinates, picks))
+        points = jax.lax.map(each, take(coordinates, picks))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], points)
 
     return probe

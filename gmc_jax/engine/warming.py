@@ -60,9 +60,9 @@ def warm_up(
         keep(so_far)
         clock.check_warmup()
 
-    def probe(coordinates: Any) -> Point:
+    def probe(coordinates: Any, barrier: float = 0) -> Point:
         check()
-        return runner.probe(coordinates)
+        return runner.probe(coordinates, barrier)
 
     def advance(tuner: Tuner, window: Window) -> tuple[Tuner, Evidence]:
         nonlocal expected

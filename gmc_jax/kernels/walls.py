@@ -1,4 +1,4 @@
-"""Bouncing off inequalities, and finding a way in."""
+"""Bouncing off inequalities, feeling them from afar, and finding a way in."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +10,7 @@ from jax import Array
 
 from gmc_jax.common.linalg import inner
 from gmc_jax.common.trees import Tree
+from gmc_jax.kernels.target import Point, Target
 from gmc_jax.manifolds.layout import Coordinates, Layout
 from gmc_jax.metrics.base import Metric
 
@@ -19,11 +20,16 @@ MOST_PUSHES = 200
 _GOLDEN = 0.618034
 
 
-def inward(margins: Margins, coordinates: Coordinates) -> tuple[Coordinates, Array]:
-    """The sum over broken walls of depth times unit normal, and the sum of the squared depths."""
+def _linearised(margins: Margins, coordinates: Coordinates) -> tuple[Array, Any, Any]:
+    """Their values, and the products with their Jacobian's transpose and with the Jacobian."""
     values, pull = jax.vjp(margins, coordinates)
     # Reverse mode twice, since a `custom_vjp` has no forward mode.
-    slope = jax.vjp(lambda weights: pull(weights)[0], jnp.zeros_like(values))[1]
+    return values, pull, jax.vjp(lambda weights: pull(weights)[0], jnp.zeros_like(values))[1]
+
+
+def inward(margins: Margins, coordinates: Coordinates) -> tuple[Coordinates, Array]:
+    """The sum over broken walls of depth times unit normal, and the sum of the squared depths."""
+    values, pull, slope = _linearised(margins, coordinates)
     # Four directions estimate the length of each wall's gradient; exactly, if it has one entry.
     angles = [
         np.random.default_rng(i).uniform(0, 7, (2, *x.shape)) for i, x in enumerate(coordinates)
@@ -59,6 +65,34 @@ def reflect(metric: Metric, place: Any, momentum: Tree, normal: Coordinates) -> 
     return jax.tree.map(
         lambda new, old: jnp.where(jnp.isfinite(size), new, old), along(momentum, size), momentum
     )
+
+
+def with_barrier(
+    target: Target, weight: Any, coordinates: Coordinates, flat_about: Coordinates | None = None
+) -> Point:
+    """The density times each margin to the power `weight`: walls then show in its curvature.
+
+    Over very short distances give `flat_about`, or a kink, as of `abs`, would look like a spike.
+    """
+    point, margins = target(coordinates), target.margins
+    if margins is None:
+        return point
+
+    def barrier(coordinates: Coordinates) -> Array:
+        if flat_about is None:
+            values = margins(coordinates)
+        else:
+            values, _, slope = _linearised(margins, flat_about)
+            values += slope(jax.tree.map(jnp.subtract, coordinates, flat_about))[0]
+        limits = jnp.finfo(values.dtype)
+        return jnp.log(jnp.clip(values, limits.tiny, limits.max)).sum()
+
+    value, gradient = jax.tree.map(
+        lambda x, more: x + weight * jnp.where(jnp.isfinite(more), more, 0),
+        (point.value, point.gradient),
+        jax.value_and_grad(barrier)(coordinates),
+    )
+    return point._replace(value=value, gradient=gradient)
 
 
 def lead_inside(layout: Layout, margins: Margins, is_free: Coordinates, start: Coordinates) -> Any:

@@ -18,6 +18,8 @@ from tests.support import (
 )
 
 slow = pytest.mark.slow
+# Of the mean of a walk of 2,000 steps of sd 0.1.
+WALK_SD = np.linalg.norm(np.arange(1, 2001)) / 20_000
 
 
 def moments(points):
@@ -29,6 +31,25 @@ def orthant(n):
     """A density on the positive part of a sphere, and its exact moments."""
     pull, points = np.sqrt(n) * np.linspace(-1, 1, n), np.abs(haar_frames(n, 1, 300_000)[..., 0])
     return lambda x, *_: pull @ x, importance(moments(points), points @ pull)
+
+
+def whitener(ratio):
+    """Of ten normal numbers, whose widest direction is `ratio` times their narrowest."""
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0]
+    return np.geomspace(1, ratio, 10)[:, None] * axes
+
+
+def stiff_run(key):
+    def whitened(x):
+        return whitener(1e4) @ x
+
+    options = {"inequalities": lambda x: whitened(x)[:2], "record": whitened}
+    return gmc.sample(key, lambda x: -jnp.sum(whitened(x) ** 2) / 2, gmc.Euclidean(10), **options)
+
+
+def check_stiff(result):
+    assert_mean(moments(result.draws), np.repeat([np.sqrt(2 / np.pi), 0, 1], [2, 8, 10]))
+    assert result.stats["n_steps"].mean() < 10
 
 
 @pytest.mark.parametrize(("n", "aim"), [(5, 30), pytest.param(20, 5, marks=slow)])
@@ -92,6 +113,51 @@ def test_a_flat_box_of_very_unequal_sides(seed, float32):
     result = gmc.sample(jax.random.key(seed), lambda _: 0.0, gmc.Euclidean(6), **options)
     assert_mean(moments(result.draws / sides), np.repeat([1 / 2, 1 / 3], 6))
     assert result.stats["n_steps"].mean() < 40
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=slow) for k in range(1, 8))])
+def test_a_wall_through_the_peak_of_a_stiff_target(seed, float32):
+    check_stiff(stiff_run(jax.random.key(seed)))
+
+
+@slow
+def test_a_stiff_target_with_a_wall_under_jit(float32):
+    check_stiff(jax.jit(stiff_run)(KEY))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("pull", "walls", "watch", "exact"),
+    [
+        (0, lambda x: 1 - jnp.abs(x[0]), lambda x: x[0], (0, 1 / 3)),
+        (50, jnp.mean, lambda x: x.mean() / WALK_SD, (np.sqrt(2 / np.pi), 1)),
+    ],
+    ids=["only the wall holds it", "the wall ties all together"],
+)
+def test_a_long_walk_keeps_its_sparse_root(pull, walls, watch, exact, float32):
+    def walk(x):
+        return -50 * jnp.sum(jnp.diff(x) ** 2) - pull * x[0] ** 2
+
+    result = gmc.sample(KEY, walk, gmc.Euclidean(2000), inequalities=walls, record=watch)
+    assert_mean(moments(result.draws[..., None]), exact)
+    assert result.stats["n_steps"].mean() < 20
+
+
+@slow
+def test_a_wedge_is_no_funnel_but_a_funnel_beside_a_wall_is_cured(float32):
+    root = whitener(30)
+    options = {"inequalities": jnp.diff, "num_samples": 4000}
+    wedge = gmc.sample(KEY, lambda x: -jnp.sum((root @ x) ** 2) / 2, gmc.Euclidean(10), **options)
+    assert not wedge.warmup.funnels
+    # Any cone keeps the law of the radius.
+    assert_mean(((np.asarray(wedge.draws) @ root.T) ** 2).sum(-1), 10)
+
+    def funnel(x):
+        return -(x[0] ** 2) / 18 - jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) / 2 - 4.5 * x[0]
+
+    cured = gmc.sample(KEY, funnel, gmc.Euclidean(10), inequalities=lambda x: x[1])
+    assert cured.warmup.is_reparameterized
+    assert_mean(moments(cured.draws[..., :1]), [0, 9])
 
 
 def test_a_support_of_one_part_in_a_billion_is_found_and_an_empty_one_is_named(float32):
