@@ -13,6 +13,7 @@ from gmc_jax.manifolds.poses import RigidMotion
 from gmc_jax.manifolds.power import Power
 from gmc_jax.models.base import Model, with_starts
 from gmc_jax.models.pose_edges import Edges
+from gmc_jax.models.pose_fit import LinearFit
 from gmc_jax.models.pose_input import Names, read_graph
 from gmc_jax.models.pose_outliers import Closures, robust_start
 from gmc_jax.models.pose_start import rival_starts
@@ -130,19 +131,25 @@ class _MisfitCheck:
     def __call__(self, coordinates: Any, args: Any) -> Iterator[Doubt]:
         edges, closures = args[:2]
         edges = Edges._make(map(np.asarray, edges))
-        misfits = edges.misfits(edges.errors(np.asarray(coordinates[0], float)))
-        ranks, advice = edges.roots.any(2).sum(1), "give pose_graph an outlier_share"
+        poses = np.asarray(coordinates[0], float)
+        misfits = edges.misfits(edges.errors(poses))
+        is_believed, advice = np.ones(len(misfits), bool), "give pose_graph an outlier_share"
         if closures is not None:
             is_believed = ~closures.is_closure | (misfits < 2 * closures.log_odds)
-            misfits, ranks, advice = misfits * is_believed, ranks * is_believed, "take it out"
-        total, expected = misfits.sum(), ranks.sum()
+            advice = "take it out"
+        total, expected = misfits[is_believed].sum(), edges.roots[is_believed].any(2).sum()
+        # A long path bends to suit a false edge, which then shows no misfit of its own.
+        unexpected = LinearFit(edges, is_believed, poses).predictions()[0]
+        misfits = np.fmax(misfits, unexpected) * is_believed
         limit = _TOTAL_FACTOR * expected + _TOTAL_SDS * (2 * expected) ** 0.5
         if total > limit or misfits.max() > _WORST_MISFIT:
-            worst = (f"{self._names.of(k)} ({misfits[k]:.0f})" for k in np.argsort(-misfits)[:5])
+            # All the edges of one loop misfit alike, and its closure is the likeliest to be false.
+            order = np.argsort(-misfits * (1 + self._names.is_closure))
+            worst = (f"{self._names.of(k)} ({misfits[k]:.0f})" for k in order[:5])
             yield Doubt(
                 "misfit",
-                f"The poses fit their measurements far worse than chance allows: χ² is {total:,.0f}"
-                f" where about {expected:,} is expected. The worst are {'; '.join(worst)}. If a "
-                f"measurement is false, {advice}. Otherwise the information is too large, or the "
-                "chains are in a false mode.",
+                f"The measurements disagree far more than chance allows. In all, χ² is {total:,.0f}"
+                f" where about {expected:,} is expected. Judged by the others, the worst are "
+                f"{'; '.join(worst)}. If a measurement is false, {advice}. Otherwise the "
+                "information is too large, or the chains are in a false mode.",
             )

@@ -9,15 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmc_jax.common.anywhere import namespace
-from gmc_jax.manifolds.poses import join_pose, split_pose
+from gmc_jax.manifolds.poses import split_pose
 from gmc_jax.models.pose_edges import Edges
+from gmc_jax.models.pose_fit import LinearFit
 from gmc_jax.models.pose_start import rival_starts
 
-# Fits to so many sets of simulated noise give the covariance of each edge's residual.
-_SIMULATIONS = 60
 _MOST_ROUNDS, _MOST_STEPS = 40, 10
-# Which entries of a spatial error, shift and then turn, a planar one has.
-_PLANAR = np.array([0, 1, 5])
 
 
 class Closures(NamedTuple):
@@ -83,77 +80,10 @@ def _joined(edges: Edges, is_used: np.ndarray, merits: np.ndarray) -> np.ndarray
 
 def _fit(edges: Edges, is_used: np.ndarray, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Newton on the edges in use. Also gives each edge's log density, given the others."""
-    from scipy import sparse
-    from scipy.sparse import linalg
-
-    count, size = edges.roots.shape[:2]
-    rows = np.repeat(is_used, size)
     for _ in range(_MOST_STEPS):
-        residuals, jacobian = _linearised(edges, poses)
-        used = jacobian[rows]
-        normal = sparse.csc_array(used.T @ used)
-        normal += sparse.diags_array(1e-14 * normal.diagonal() + 1e-30)
-        solve = linalg.splu(normal, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
-        step = -solve(used.T @ residuals[rows])
-        poses = poses @ _exponential(step.reshape(-1, size))
-        if ((used @ step) ** 2).sum() < 1:
+        fit = LinearFit(edges, is_used, poses)
+        poses = fit.poses
+        if fit.gain < 1:
             break
-    noise = np.random.default_rng(0).normal(size=(len(rows), _SIMULATIONS))
-    left = (noise - jacobian @ solve(used.T @ noise[rows])).reshape(count, size, -1)
-    # An edge that nothing else checks is left with no residual at all.
-    covariances = left @ left.mT / _SIMULATIONS + 1e-9 * np.eye(size)
-    residuals = (residuals + jacobian @ step).reshape(count, size, 1)
-    surprise = (residuals.mT @ np.linalg.solve(covariances, residuals))[:, 0, 0]
-    # For an edge in use, that covariance is the inverse of its prediction's.
-    return poses, -(surprise + np.abs(np.linalg.slogdet(covariances)[1])) / 2
-
-
-def _linearised(edges: Edges, poses: np.ndarray) -> tuple[np.ndarray, Any]:
-    """The whitened logarithms of the errors, and their slopes in each pose's own frame."""
-    from scipy import sparse
-    from scipy.spatial.transform import Rotation
-
-    (count, size, _), known = edges.roots.shape, len(edges.fixed)
-    own = _PLANAR if size == 3 else np.arange(6)
-    first, second = map(_spatial, edges.ends(poses))
-    back = np.linalg.solve(second, first)
-    turn, shift = split_pose(np.linalg.inv(back @ _spatial(edges.steps)))
-    axes = Rotation.from_matrix(turn).as_rotvec()
-    logs = np.concatenate([np.linalg.solve(_sweep(axes), shift[..., None])[..., 0], axes], 1)
-    turn, shift = split_pose(back)
-    adjoint = np.block([[turn, _cross(shift) @ turn], [0 * turn, turn]])[:, own][:, :, own]
-    blocks = np.stack([-edges.roots @ adjoint, edges.roots], 1).reshape(-1, size, size)
-    jacobian = sparse.bsr_array(
-        (blocks, np.c_[edges.first, edges.second].ravel(), 2 * np.arange(count + 1)),
-        (count * size, (known + len(poses)) * size),
-    )
-    return (edges.roots @ logs[:, own, None]).ravel(), jacobian.tocsr()[:, known * size :]
-
-
-def _exponential(twists: np.ndarray) -> np.ndarray:
-    from scipy.spatial.transform import Rotation
-
-    n, whole = (2 if twists.shape[1] == 3 else 3), np.zeros((len(twists), 6))
-    whole[:, _PLANAR if n == 2 else slice(None)] = twists
-    shifts = (_sweep(whole[:, 3:]) @ whole[:, :3, None])[..., 0]
-    return join_pose(Rotation.from_rotvec(whole[:, 3:]).as_matrix()[:, :n, :n], shifts[:, :n])
-
-
-def _sweep(axes: np.ndarray) -> np.ndarray:
-    """The mean rotation along each turn, which takes a twist's pull to its shift."""
-    cross = _cross(axes)
-    angles = np.maximum(np.linalg.norm(axes, axis=1), 1e-4)[:, None, None]
-    first, second = (1 - np.cos(angles)) / angles**2, (angles - np.sin(angles)) / angles**3
-    return np.eye(3) + first * cross + second * cross @ cross
-
-
-def _cross(vectors: np.ndarray) -> np.ndarray:
-    return np.cross(np.eye(3), vectors[:, None])
-
-
-def _spatial(poses: np.ndarray) -> np.ndarray:
-    if poses.shape[-1] == 4:
-        return poses
-    whole = np.tile(np.eye(4), (len(poses), 1, 1))
-    whole[:, :2, [0, 1, 3]] = poses[:, :2]
-    return whole
+    misfits, log_determinants = fit.predictions()
+    return poses, -(misfits + log_determinants) / 2

@@ -181,6 +181,17 @@ def test_a_false_closure_is_named_and_with_outlier_share_does_no_harm(float32):
     assert_mean(places, *means_and_errors(exact))
 
 
+@pytest.mark.parametrize(("gap", "is_named"), [(12, True), (2, False)])
+def test_a_false_closure_is_named_though_the_path_bends_to_suit_it(float32, gap, is_named):
+    """Each of 100 steps takes a hundredth of the gap, which adds at most 1.44 to its χ²."""
+    edges = [*np.c_[np.arange(100), np.arange(100) + 1], (0, 100)]
+    weights = [np.diag([100, 1e4, 1e6])] * 101
+    model = pose_graph(edges, [[1, 0, 0]] * 100 + [[100 + gap, 0, 0]], weights)
+    heard = listen(run, model, num_samples=100)[1]
+    assert ("worst are edge 100, from node 0 to node 100" in heard.get("misfit", "")) == is_named
+    assert ("misfit" in heard) == is_named
+
+
 def test_the_chance_of_a_doubtful_closure_is_that_of_quadrature(float32):
     weights = np.diag([4.0, 4, 4])
     steps = [[1, 0, 0], [1, 0, 0], [2, 2.5, 0]]
