@@ -70,7 +70,8 @@ def measure(name, folder, key, draws):
         "seconds": seconds,
         "step": step,
         "set_up": seconds - kept * step,
-        "in_gradients": gradients * gradient_seconds(model, start) / min(num_cores(), 4),
+        "gradient": (each := gradient_seconds(model, start)),
+        "in_gradients": gradients * each / min(num_cores(), 4),
         "memory": memory / 1e6,
         "added_memory": (memory - before) / 1e6,
         "warnings": [x.message.kind for x in caught if x.category is gmc.SamplingWarning],
@@ -94,8 +95,8 @@ def _gap(runs, other):
 
 
 def models(options):
-    header = ["model", "dimensions", "ESS per 1,000 gradients", "worst key", "first call, s"]
-    print(table([*header, "over its gradients", "GB", "gap", "warnings"], []))
+    header = ["model", "dimensions", "ESS per 1,000 gradients", "worst key", "a gradient, ms"]
+    print(table([*header, "first call, s", "over its gradients", "GB", "gap", "warnings"], []))
     for name in options.models:
         try:
             LARGE[name](options.data)
@@ -109,6 +110,7 @@ def models(options):
         numbers = [
             _median(runs, "rate"),
             min(run["rate"] for run in runs),
+            1000 * _median(runs, "gradient"),
             _median(runs, "seconds"),
         ]
         numbers += [numbers[-1] / _median(runs, "in_gradients"), _median(runs, "memory"), gap]

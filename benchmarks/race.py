@@ -38,8 +38,8 @@ COSTLY += ["item_responses", "wandering_direction", "kitti_05"]
 QUICK_CASES = ["vmf-3", "bingham", "ppca-cancer"]
 # A run that takes longer than this many seconds has no further keys.
 _LONG = 60
-# Times the limit. Within the usual one only a poor peer finishes, which would flatter us.
-_PATIENCE = {"garage": 3}
+# Times the limit. Within the usual one no good peer finishes, which would flatter us.
+_PATIENCE = {"garage": 3, "item_responses": 4}
 
 
 def prepare(case, label, size):
