@@ -42,3 +42,18 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listener)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listener)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """The programs that a GPU gets, though they run on the CPU."""
+    monkeypatch.setattr("gmc_jax.common.xla.on_cpu", lambda: False)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def either_device(request):
+    if request.param == "accelerator":
+        request.getfixturevalue("accelerator")

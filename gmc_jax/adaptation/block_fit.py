@@ -13,7 +13,7 @@ from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import DENSE, Tuner
 from gmc_jax.adaptation.timetable import SCOUT
 from gmc_jax.common.anywhere import choose, finite_rows, like, namespace
-from gmc_jax.common.linalg import cholesky, invert, matmul
+from gmc_jax.common.linalg import cholesky, invert, matmul, thin_svd
 from gmc_jax.metrics.catalogue import densify
 from gmc_jax.metrics.combinators import stacked_like, unstacked
 from gmc_jax.metrics.roots import FullRoot, LowRankRoot
@@ -109,6 +109,6 @@ def _low_rank_root(scales: Any, basis: Any, left: Any, right: Any) -> LowRankRoo
     left, right = xp.moveaxis(left, 0, -1), xp.moveaxis(right, 0, -2)
     for _ in range(_SUBSPACE_STEPS):
         image = xp.nan_to_num(matmul(left, matmul(right, basis)), posinf=0, neginf=0)
-        basis, excess, _ = xp.linalg.svd(image, full_matrices=False)
+        basis, excess, _ = thin_svd(image)
     # The least of them shows how much is noise.
     return LowRankRoot(scales, basis, xp.sqrt(1 + xp.maximum(excess - 2 * excess[..., -1:], 0)))

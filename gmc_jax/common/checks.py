@@ -12,17 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmc_jax.common.trees import is_traced
+from gmc_jax.common.xla import full_precision
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
 def with_plain_settings(function: Callable[P, R]) -> Callable[P, R]:
-    """JAX's aids to debugging change no result, and would stop a sampler that rejects NaN."""
+    """With full precision, and without JAX's aids to debugging, which would stop at a NaN."""
 
     @functools.wraps(function)
     def wrapped(*arguments: P.args, **options: P.kwargs) -> R:
         with (
+            full_precision(),
             jax.disable_jit(False),
             jax.numpy_dtype_promotion("standard"),
             jax.numpy_rank_promotion("allow"),

@@ -1,4 +1,8 @@
-"""Linear algebra for the geometry: full precision on every device, and no LAPACK when small."""
+"""Linear algebra for the geometry, at full precision on every device.
+
+A step calls LAPACK only on a CPU, and for large matrices. On a GPU its counterpart, cuSOLVER, would
+cut the step's CUDA graph in two, and so would a short loop.
+"""
 
 import functools
 from typing import Any
@@ -8,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gmc_jax.common import xla
 from gmc_jax.common.anywhere import fold, namespace, when
 
 # Up to this size, elimination written out beats one LAPACK call for each matrix.
@@ -82,7 +87,8 @@ def expm1(matrices: Any) -> Any:
 
     def square(x: Any, count: Any) -> Any:
         is_due = count < halvings
-        return when(is_due.any(), lambda: xp.where(is_due, 2 * x + small_matmul(x, x), x), x)
+        may_be_due = is_due.any() if xp is np or xla.on_cpu() else True
+        return when(may_be_due, lambda: xp.where(is_due, 2 * x + small_matmul(x, x), x), x)
 
     return fold(square, series, np.arange(_MOST_SQUARINGS, dtype=np.int32))
 
@@ -98,7 +104,7 @@ def symmetric_part(a: Array) -> Array:
 def solve(matrix: Array, right: Array) -> Array:
     """Solve for a matrix whose symmetric part is positive definite, so needs no pivoting."""
     size = len(matrix)
-    if size > UNROLL_LIMIT:
+    if _is_for_lapack(size):
         return jnp.linalg.solve(matrix, right)
     return _eliminate(matrix, right.reshape(size, -1))[0].reshape(right.shape)
 
@@ -106,7 +112,7 @@ def solve(matrix: Array, right: Array) -> Array:
 def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
     """Of a positive definite matrix."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    if len(matrix) > UNROLL_LIMIT:
+    if _is_for_lapack(len(matrix)):
         factor = jnp.linalg.cholesky(matrix)
         inverse = jax.scipy.linalg.cho_solve((factor, True), identity)
         return inverse, 2 * jnp.log(jnp.diag(factor)).sum()
@@ -114,11 +120,66 @@ def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
     return inverse, jnp.log(pivots).sum()
 
 
+def log_determinant(matrices: Any) -> Any:
+    """Of a stack of matrices whose symmetric parts are positive definite."""
+    if namespace(matrices) is np or _is_for_lapack(matrices.shape[-1]):
+        return namespace(matrices).linalg.slogdet(matrices)[1]
+    pivots = jnp.vectorize(lambda x: _eliminate(x, x[:, :0])[1], signature="(n,n)->(n)")
+    return jnp.log(pivots(matrices)).sum(-1)
+
+
+def determinant(matrices: Any) -> Any:
+    """Of any stack of square matrices, real or complex."""
+    xp, n = namespace(matrices), matrices.shape[-1]
+    if n == 2:
+        return matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
+    if n == 3:
+        return (matrices[..., 0] * xp.cross(matrices[..., 1], matrices[..., 2])).sum(-1)
+    if xp is np or xla.on_cpu():
+        return xp.linalg.det(matrices)
+    return jnp.vectorize(_pivoted_determinant, signature="(n,n)->()")(matrices)
+
+
+def _pivoted_determinant(matrix: Array) -> Array:
+    rows = np.arange(len(matrix))
+
+    def clear(now: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        table, is_left = now
+        best = jnp.where(is_left, jnp.abs(table[:, 0]), -1).argmax()
+        row, swaps = table[best][None], (is_left & (rows < best)).sum()
+        table = jnp.roll(table - table[:, :1] * row / row[:, :1], -1, 1)
+        return (table, is_left & (rows != best)), jnp.where(swaps % 2, -row[0, 0], row[0, 0])
+
+    return _loop(clear, (matrix, rows >= 0), len(matrix))[1].prod()
+
+
+def column_basis(matrix: Array, rank: int) -> Array:
+    """Orthonormal rows that span the columns of a matrix of that rank."""
+    if xla.on_cpu():
+        return thin_svd(matrix)[0][:, :rank].T
+
+    def take_longest(rest: Array, _: None) -> tuple[Array, Array]:
+        longest = rest[:, (rest**2).sum(0).argmax()]
+        unit = longest * jax.lax.rsqrt(inner(longest, longest))
+        return rest - unit[:, None] * matmul(unit, rest)[None], unit
+
+    return _loop(take_longest, matrix, rank)[1]
+
+
+def _is_for_lapack(size: int) -> bool:
+    return size > UNROLL_LIMIT and xla.on_cpu()
+
+
+def _loop(step: Any, start: Any, count: int) -> Any:
+    is_unrolled = count <= UNROLL_LIMIT and not xla.on_cpu()
+    return jax.lax.scan(step, start, length=count, unroll=is_unrolled)
+
+
 def _eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
     size = len(matrix)
     table = jnp.concatenate([matrix, right], axis=1)
     if size > _FEW_PIVOTS:
-        table, diagonal = jax.lax.scan(_clear_first_column, table, length=size)
+        table, diagonal = _loop(_clear_first_column, table, size)
         return table[:, :-size], diagonal
     pivots = []
     for k in range(size):
@@ -152,16 +213,29 @@ def _inverse_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
     return matmul(vectors / roots, vectors.T), matmul(matmul(vectors, slopes * rotated), vectors.T)
 
 
+def thin_svd(matrices: Any) -> tuple[Any, Any, Any]:
+    """For a GPU, JAX's own makes the whole square factor of a thin matrix. So a QR comes first."""
+    xp, (rows, columns) = namespace(matrices), matrices.shape[-2:]
+    if xp is np or rows == columns:
+        return xp.linalg.svd(matrices, full_matrices=False)
+    if rows < columns:
+        left, values, right = thin_svd(matrices.mT)
+        return right.mT, values, left.mT
+    basis, triangle = jnp.linalg.qr(matrices)
+    left, values, right = jnp.linalg.svd(triangle)
+    return matmul(basis, left), values, right
+
+
 @jax.custom_jvp
 def polar(matrix: Array) -> Array:
     """The nearest matrix with orthonormal columns. The SVD does not square the conditioning."""
-    left, _, right = jnp.linalg.svd(matrix, full_matrices=False)
+    left, _, right = thin_svd(matrix)
     return matmul(left, right)
 
 
 @polar.defjvp
 def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    left, values, right = jnp.linalg.svd(primals[0], full_matrices=False)
+    left, values, right = thin_svd(primals[0])
     rotated = matmul(tangents[0], right.T)
     within = matmul(left.T, rotated)
     spin = (within - within.T) / (values[:, None] + values[None])

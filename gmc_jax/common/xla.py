@@ -6,7 +6,7 @@ The options apply to our own programs, and change no setting of the user's.
 import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -55,6 +55,14 @@ def computed_once(reals: Any) -> Any:
     return reals / jax.lax.optimization_barrier(jnp.where(reals > 0, 1, jnp.ones_like(reals)))
 
 
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Accelerators round float32 products unless told not to. A choice of the user's stays."""
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    with jax.default_matmul_precision(chosen or "highest"):
+        yield
+
+
 def on_cpu() -> bool:
     """Elsewhere a conditional may cost a round trip to the host, and wide batches are cheap."""
     return home_device().platform == "cpu"
@@ -99,4 +107,4 @@ def safe_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any
     """Only a program of its own can have options: inside the user's it is an ordinary `jit`."""
     nested = jax.jit(function, **settings)
     alone = functools.cache(lambda: jax.jit(function, compiler_options=known(SAFE), **settings))
-    return lambda *arguments: (nested if is_tracing(arguments) else alone())(*arguments)
+    return full_precision()(lambda *given: (nested if is_tracing(given) else alone())(*given))

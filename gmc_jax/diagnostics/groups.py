@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from gmc_jax.common.trees import Tree, named_leaves, take
+from gmc_jax.common.xla import full_precision
 from gmc_jax.manifolds.circle import Circle, wrap
 from gmc_jax.manifolds.grassmann import Grassmann
 from gmc_jax.manifolds.poses import Quaternion
@@ -17,6 +18,7 @@ _LARGEST_GROUP, _ROUNDS = 1024, 2
 _SAME = 1e-3
 
 
+@full_precision()
 def _apply(symmetry: Symmetry, positions: Tree) -> Tree:
     """To a stack of positions. A function written in NumPy is called on each in turn."""
     try:

@@ -141,6 +141,7 @@ def _table(joint: Joint, slots: int, axis: int) -> RootTable:
         return x.take(np.arange(max(slots, x.shape[axis])), axis, mode="clip")
 
     first = jax.tree.map(lambda x: x.take(0, axis), roots)
+    first = first.with_rounds() if isinstance(first, SparseRoot) else first
     return RootTable(
         first, jax.tree.map(padded, roots) if slots else None, (joint.slot == 0).all(0)
     )

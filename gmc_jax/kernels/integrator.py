@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gmc_jax.common import xla
-from gmc_jax.common.trees import Tree, is_traced, only_if
+from gmc_jax.common.trees import Tree, is_traced, only_if, select
 from gmc_jax.kernels.target import Point, Target
 from gmc_jax.kernels.walls import inward, reflect
 from gmc_jax.metrics.base import Metric
@@ -113,7 +113,9 @@ def integrate(
     def stage(index: Array, phase: Phase) -> Phase:
         share, time = (jnp.asarray(shares)[index % stages] for shares in (kicks, drifts))
         if bounces:
-            phase = only_if(phase.value == -jnp.inf, functools.partial(bounce, phase), phase)
+            is_out, turn = phase.value == -jnp.inf, functools.partial(bounce, phase)
+            # Among an accelerator's many chains some one is nearly always at a wall.
+            phase = only_if(is_out, turn, phase) if xla.on_cpu() else select(is_out, turn(), phase)
         phase = kick(phase, jnp.where((index == 0) | (index == count), splitting.kicks[0], share))
         goes_on = index < count if holds_last_kick else True
         return only_if(goes_on, lambda: drift(phase, time * step_size), phase)

@@ -10,6 +10,7 @@ from jax import Array
 from gmc_jax.common.checks import check_key, float_dtype
 from gmc_jax.common.linalg import inner
 from gmc_jax.common.trees import Tree
+from gmc_jax.common.xla import full_precision
 from gmc_jax.manifolds.base import Manifold, has_constraint, point_dtype
 from gmc_jax.manifolds.chart import Chart
 from gmc_jax.manifolds.implicit import Implicit
@@ -19,6 +20,7 @@ from gmc_jax.manifolds.power import unwrap
 _TRIALS = 4
 
 
+@full_precision()
 def check_manifold(manifold: Tree, rng_key: Array | None = None) -> None:
     """Raise a ValueError that lists the laws which a manifold's methods break.
 

@@ -12,7 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gmc_jax.common.checks import as_float, check_shape, float_dtype
-from gmc_jax.common.linalg import matmul
+from gmc_jax.common.linalg import column_basis, matmul, solve
+from gmc_jax.common.xla import full_precision
 from gmc_jax.manifolds.base import Manifold, set_fields, size_of
 from gmc_jax.manifolds.rank import typical_rank
 
@@ -90,6 +91,7 @@ class Implicit(Manifold):
     def _is_redundant(self) -> bool:
         return self._rank < self._num_equations
 
+    @full_precision()
     def constraint(self, point: Array) -> Array:
         parts = jax.tree.leaves(self.constraint_fn(point))
         residuals = [as_float(part, "The value of constraint_fn").ravel() for part in parts]
@@ -99,8 +101,7 @@ class Implicit(Manifold):
         """Orthonormal rows that combine the equations into independent ones, if they are not."""
         if not self._is_redundant:
             return None
-        left = jnp.linalg.svd(jax.lax.stop_gradient(jacobian), full_matrices=False)[0]
-        return left[:, : self._rank].T
+        return column_basis(jax.lax.stop_gradient(jacobian), self._rank)
 
     def project(self, point: Array, vector: Array) -> Array:
         jacobian = self._jacobian(point)
@@ -137,5 +138,5 @@ class Implicit(Manifold):
     def _least_change(self, jacobian: Array, residual: Array) -> Array:
         if (rows := self._independent(jacobian)) is not None:
             jacobian, residual = matmul(rows, jacobian), matmul(rows, residual)
-        multipliers = jnp.linalg.solve(matmul(jacobian, jacobian.T), residual)
+        multipliers = solve(matmul(jacobian, jacobian.T), residual)
         return matmul(multipliers, jacobian).reshape(self.shape)

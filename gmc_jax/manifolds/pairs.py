@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gmc_jax.common.anywhere import namespace
-from gmc_jax.common.linalg import expm1, inner, small_matmul, symmetric_part
+from gmc_jax.common.linalg import determinant, expm1, inner, small_matmul, symmetric_part
 from gmc_jax.manifolds.base import Compact
 from gmc_jax.manifolds.stiefel import Stiefel
 
@@ -83,19 +83,9 @@ class PairedFrames(Compact):
         if not self.is_special:
             return points
         xp = namespace(points)
-        angle = xp.angle(_determinant(as_complex(points)))[..., None, None] / self.n
+        angle = xp.angle(determinant(as_complex(points)))[..., None, None] / self.n
         return xp.cos(angle) * points - xp.sin(angle) * times_i(points)
 
     def _settle(self, point: Array) -> Array:
         frame = doubled(point)
         return self.rephased(1.5 * point - small_matmul(frame, small_matmul(frame.T, point)) / 2)
-
-
-def _determinant(matrices: Any) -> Any:
-    """A lattice of small ones would make as many calls of LAPACK."""
-    xp, n = namespace(matrices), matrices.shape[-1]
-    if n == 2:
-        return matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
-    if n == 3:
-        return (matrices[..., 0] * xp.cross(matrices[..., 1], matrices[..., 2])).sum(-1)
-    return xp.linalg.det(matrices)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gmc_jax.common.anywhere import namespace
-from gmc_jax.common.linalg import invert, small_matmul, solve_each
+from gmc_jax.common.linalg import log_determinant, small_matmul, solve_each
 
 # Up to this size a skew matrix is written out entry by entry.
 _SMALL = 3
@@ -54,14 +54,20 @@ def log_cayley_determinant(w: Any, n: int) -> Any:
     """log det(I − Ω/2)."""
     if n > _SMALL:
         skew = skew_matrix(w, n)
-        return namespace(w).linalg.slogdet(identity_like(skew) - skew / 2)[1]
+        return log_determinant(identity_like(skew) - skew / 2)
     return namespace(w).log1p(dot(w, w)[..., 0] / 4)
+
+
+def shifted_inverse(overlaps: Any, ridge: float) -> Any:
+    """(I + Q)⁻¹, for matrices Q of norm at most 1."""
+    identity = identity_like(overlaps)
+    return solve_each((1 + ridge) * identity + overlaps, identity)
 
 
 def inverse_cayley(rotations: Any, ridge: float) -> Any:
     n, xp = rotations.shape[-1], namespace(rotations)
     if n > _SMALL:
-        return -2 * twice_skew_part(invert((1 + ridge) * identity_like(rotations) + rotations))
+        return -2 * twice_skew_part(shifted_inverse(rotations, ridge))
     trace = rotations.diagonal(0, -2, -1).sum(-1, keepdims=True)
     return 2 * twice_skew_part(rotations) / xp.maximum(trace + 4 - n, ridge)
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gmc_jax.common.anywhere import namespace
-from gmc_jax.common.linalg import invert, matrix_function, small_matmul, solve_each
+from gmc_jax.common.linalg import log_determinant, matrix_function, small_matmul, solve_each
 from gmc_jax.manifolds.circle import wrap
 from gmc_jax.manifolds.grassmann import Grassmann
 from gmc_jax.manifolds.poses import join_pose, split_pose
@@ -24,6 +24,7 @@ from gmc_jax.metrics.cayley import (
     inverse_cayley,
     log_cayley_determinant,
     settled,
+    shifted_inverse,
     skew_matrix,
     twice_skew_part,
     upper,
@@ -297,13 +298,13 @@ class FrameTurn(Motion):
                 point, matrix_function(lambda x: xp.maximum(x, _RIDGE) ** -0.5, gram)
             )
         overlap, across = small_matmul(anchor[0].mT, point), self._across(anchor, point)
-        inverse = invert((1 + ridge) * identity + overlap)
+        inverse = shifted_inverse(overlap, ridge)
         b = 2 * small_matmul(across, inverse)
         a = small_matmul(2 * (overlap - identity) + small_matmul(b.mT, across), inverse)
         return self._joined(b, lambda: twice_skew_part(a) / 2)
 
     def log_measure(self, w: Any) -> Any:
-        return (1 - self.manifold.shape[0]) * namespace(w).linalg.slogdet(self._parts(w)[1])[1]
+        return (1 - self.manifold.shape[0]) * log_determinant(self._parts(w)[1])
 
     def _parts(self, w: Any) -> tuple[Any, Any]:
         """B, and I − A/2 + BᵀB/4."""

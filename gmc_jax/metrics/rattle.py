@@ -7,7 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmc_jax.common.anywhere import namespace
-from gmc_jax.common.linalg import inner, inverse_and_log_determinant, matmul, row_products, solve
+from gmc_jax.common.linalg import (
+    determinant,
+    inner,
+    inverse_and_log_determinant,
+    matmul,
+    row_products,
+    solve,
+)
 from gmc_jax.common.trees import node, static
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.implicit import Implicit
@@ -97,7 +104,8 @@ class Rattle(Metric):
         miss = jnp.abs(behind - matmul(multipliers, arrival.pulls) - place.point).max()
         succeeded = converged & came_back & (miss <= 4 * tolerance)
         if isinstance(self.manifold, SpecialOrthogonal | RigidMotion):
-            succeeded &= jnp.linalg.det(self.leave(arrival)) > 0
+            rotation = self.leave(arrival)[: self.manifold.n, : self.manifold.n]
+            succeeded &= determinant(rotation) > 0
         # A momentum that is not finite is a divergence, which the integrator reports as such.
         return Drift(arrival, moved, succeeded | ~jnp.isfinite(tolerance))
 

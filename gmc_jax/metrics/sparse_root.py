@@ -1,13 +1,15 @@
 """A root L = V⁻¹ of the inverse of a sparse matrix VᵀV. `sparse/factor.py` makes its tiles."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import jax
 import numpy as np
 
+from gmc_jax.common import xla
 from gmc_jax.common.anywhere import IN_BOUNDS, namespace
-from gmc_jax.common.trees import node
+from gmc_jax.common.trees import node, static
 
 # So many draws give the standard deviation of an entry to a tenth.
 _DRAWS = 50
@@ -24,6 +26,7 @@ class SparseRoot:
     between: Any  # −B⁻¹O, in the order of a solve
     between_cells: Any
     widths: Any  # about the standard deviation of each entry of L z
+    rounds: tuple[int, ...] = static(default=())  # the chunk of `between` at which each one ends
 
     @staticmethod
     def of(places: np.ndarray, within: Any, between: Any, dtype: Any) -> "SparseRoot":
@@ -38,9 +41,20 @@ class SparseRoot:
             between.values.astype(dtype),
             np.stack(between[1:]),
             None,
-        )
+        ).with_rounds()
         draws = root.apply(np.random.default_rng(0).standard_normal((_DRAWS, len(places)), dtype))
         return dataclasses.replace(root, widths=np.sqrt((draws**2).mean(0)))
+
+    def with_rounds(self) -> "SparseRoot":
+        """No chunk of a round reads a cell that another one writes. Padding is on the diagonal."""
+        rows, columns = np.asarray(self.between_cells)
+        is_written, ends = np.zeros(len(self.entries), bool), []
+        for chunk, (to, of) in enumerate(zip(rows, columns, strict=True)):
+            if is_written[of[to != of]].any():
+                is_written[:] = False
+                ends.append(chunk)
+            is_written[to[to != of]] = True
+        return dataclasses.replace(self, rounds=(*ends, len(rows)))
 
     @property
     def size(self) -> int:
@@ -48,14 +62,13 @@ class SparseRoot:
         return self.within.size + self.between.size
 
     def apply(self, vectors: Any) -> Any:
-        cells = vectors.T[self.entries]
-        cells = _sweep(self.within, self.within_cells, cells, in_place=False)
-        return self._out(_sweep(self.between, self.between_cells, cells))
+        cells = _sweep(self.within, self.within_cells, vectors.T[self.entries])
+        return self._out(_sweep(self.between, self.between_cells, cells, self.rounds))
 
     def transpose(self, vectors: Any) -> Any:
-        cells = _sweep(self.between, self.between_cells, vectors.T[self.entries], transposed=True)
-        cells = _sweep(self.within, self.within_cells, cells, in_place=False, transposed=True)
-        return self._out(cells)
+        cells = vectors.T[self.entries]
+        cells = _sweep(self.between, self.between_cells, cells, self.rounds, transposed=True)
+        return self._out(_sweep(self.within, self.within_cells, cells, transposed=True))
 
     def _out(self, cells: Any) -> Any:
         return cells.reshape(-1, cells.shape[-1])[self.places].T
@@ -65,12 +78,12 @@ def _sweep(
     tiles: Any,
     indices: Any,
     cells: Any,
+    rounds: tuple[int, ...] | None = None,
     *,
-    in_place: bool = True,
     transposed: bool = False,
 ) -> Any:
-    """The sum of the chunks' products with `cells`; or each added to them before the next."""
-    xp, (rows, columns) = namespace(tiles, cells), indices
+    """The sum of the chunks' products with `cells`; with `rounds`, each added to them in turn."""
+    xp, (rows, columns), in_place = namespace(tiles, cells), indices, rounds is not None
     chunks = (tiles, columns, rows) if transposed else (tiles, rows, columns)
     sums = xp.asarray(cells) if in_place else xp.zeros_like(cells)
     if xp is np:
@@ -84,4 +97,10 @@ def _sweep(
         terms = (tile.mT if transposed else tile)[..., None] * inputs[:, None]
         return sums.at[to].add(terms.sum(2), **IN_BOUNDS), None
 
-    return jax.lax.scan(add, sums, chunks, reverse=transposed)[0]
+    if xla.on_cpu():
+        return jax.lax.scan(add, sums, chunks, reverse=transposed)[0]
+    # On an accelerator each scatter is a launch, so a whole round goes in one.
+    spans = list(itertools.pairwise((0, *(rounds or [len(tiles)]))))
+    for first, end in spans[:: -1 if transposed else 1]:
+        sums = add(sums, [x[first:end].reshape(-1, *x.shape[2:]) for x in chunks])[0]
+    return sums

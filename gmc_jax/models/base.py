@@ -8,7 +8,7 @@ import numpy as np
 
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.checks import as_float
-from gmc_jax.common.linalg import eigh, matmul
+from gmc_jax.common.linalg import eigh, matmul, thin_svd
 from gmc_jax.common.trees import Tree, is_traced, take
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.points import NEAR
@@ -105,7 +105,7 @@ def principal_axes(rows: Any) -> tuple[Any, Any]:
     if count < size:
         values, vectors = eigh(matmul(rows.T, rows))
         return xp.maximum(values[::-1], 0), vectors[:, ::-1]
-    _, singular, turned = xp.linalg.svd(rows, full_matrices=False)
+    _, singular, turned = thin_svd(rows)
     return singular**2, turned.T
 
 

@@ -12,6 +12,7 @@ from gmc_jax.common.checks import check_choice
 from gmc_jax.common.doubts import Doubt, warn
 from gmc_jax.common.linalg import inner, matmul
 from gmc_jax.common.trees import is_traced, take
+from gmc_jax.common.xla import full_precision
 from gmc_jax.distributions.axial import watson_log_likelihood
 from gmc_jax.distributions.contour import log_integral
 from gmc_jax.distributions.fisher_bingham import Kent
@@ -37,6 +38,7 @@ _RIVAL_GAP = 10
 _SIGN_PULL = 10
 
 
+@full_precision()
 def mean_direction(directions: Any, law: str = "fisher", *, prior_scale: float = 3.0) -> Model:
     """Directions that scatter about a mean. It warns of rows at both ends of an axis.
 
@@ -137,6 +139,7 @@ def _fisher(
     return likelihood + log_normal_prior(concentration, prior_scale)
 
 
+@full_precision()
 def axial_data(axes: Any, law: str = "watson", *, prior_scale: float = 3.0) -> Model:
     """Axes, for which x and −x are the same.
 

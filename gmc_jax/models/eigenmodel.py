@@ -7,12 +7,14 @@ import numpy as np
 from jax import Array
 
 from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.xla import full_precision
 from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.manifolds.stiefel import Stiefel
 from gmc_jax.models.base import Model, read_table, refuse
 from gmc_jax.models.probit import log_ndtr
 
 
+@full_precision()
 def network_eigenmodel(adjacency: Any, rank: int = 3) -> Model:
     """Each pair i < j is linked with probability Φ(c + (U diag(λ) Uᵀ)ᵢⱼ).
 

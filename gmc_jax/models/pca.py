@@ -11,6 +11,7 @@ from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.checks import check_count, float_dtype
 from gmc_jax.common.linalg import inner, inverse_and_log_determinant, matmul
 from gmc_jax.common.trees import is_traced
+from gmc_jax.common.xla import full_precision
 from gmc_jax.manifolds.ordinary import Positive
 from gmc_jax.manifolds.stiefel import Stiefel
 from gmc_jax.models.base import (
@@ -39,6 +40,7 @@ class _Whole(NamedTuple):
     excess: Any  # of the trailing eigenvalues' sum over what the unit of variance would give
 
 
+@full_precision()
 def probabilistic_pca(data: Any, rank: int, *, prior_scale: float = 3.0) -> Model:
     """Rows y ~ N(0, U diag(l) Uᵀ + s I). The parameters are `axes` U, `variances` l and `noise` s.
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import is_traced
+from gmc_jax.common.xla import full_precision
 from gmc_jax.manifolds.poses import RigidMotion
 from gmc_jax.manifolds.power import Power
 from gmc_jax.models.base import Model, with_starts
@@ -49,6 +50,7 @@ class PoseGraph(Model):
         return chances[: self._num_edges]
 
 
+@full_precision()
 def pose_graph(
     edges: Any,
     measurements: Any,

@@ -8,10 +8,12 @@ from jax import Array
 
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.trees import is_traced
+from gmc_jax.common.xla import full_precision
 from gmc_jax.manifolds.rotations import SpecialOrthogonal
 from gmc_jax.models.base import Model, read_positive, read_table
 
 
+@full_precision()
 def rigid_registration(
     source: Any, target: Any, *, noise_scale: float = 1.0, outlier_share: float = 0.4
 ) -> Model:

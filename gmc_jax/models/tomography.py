@@ -9,6 +9,7 @@ from jax import Array
 from gmc_jax.common.anywhere import copies, namespace
 from gmc_jax.common.linalg import matmul
 from gmc_jax.common.trees import is_traced
+from gmc_jax.common.xla import full_precision
 from gmc_jax.manifolds.states import DensityMatrix
 from gmc_jax.models.base import Model, read_array, with_starts
 
@@ -16,6 +17,7 @@ from gmc_jax.models.base import Model, read_array, with_starts
 _MIXING = 1e-3
 
 
+@full_precision()
 def state_tomography(operators: Any, counts: Any, *, rank: int | None = None) -> Model:
     """The parameter `state` is a density matrix ρ, with the flat prior of `DensityMatrix`.
 

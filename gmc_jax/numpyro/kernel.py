@@ -19,6 +19,7 @@ from gmc_jax.common.anywhere import like, when
 from gmc_jax.common.checks import check_key, check_positive
 from gmc_jax.common.doubts import warn
 from gmc_jax.common.trees import repeat, take
+from gmc_jax.common.xla import full_precision
 from gmc_jax.engine.loop import Loop, Stretch
 from gmc_jax.engine.prober import batch_size
 from gmc_jax.engine.starts import Search
@@ -130,6 +131,7 @@ class GeodesicNUTS(MCMCKernel):
     def get_diagnostics_str(self, state: GeodesicState) -> str:
         return f"{state.num_steps} steps of size {state.step_size:.2e}"
 
+    @full_precision()
     def init(
         self,
         rng_key: Array,
@@ -173,6 +175,7 @@ class GeodesicNUTS(MCMCKernel):
             (*(report if is_batch else take(report, 0)), rng_key, run, start_notes(run), window)
         )
 
+    @full_precision()
     def sample(self, state: GeodesicState, model_args: Any, model_kwargs: Any) -> GeodesicState:
         model, is_batch = bind(self._model, model_args, model_kwargs), state.i.ndim > 0
         # MCMC replaces rng_key between runs, so every transition takes its numbers from there.
@@ -247,6 +250,7 @@ class GeodesicNUTS(MCMCKernel):
             return lambda z: z
         return lambda z: self._sites.values(model, z, has_deterministic=False)
 
+    @full_precision()
     def refresh(self, state: GeodesicState, model_args: Any, model_kwargs: Any) -> GeodesicState:
         """Evaluate the density again, after another block of a Gibbs sweep has moved."""
         model = bind(self._model, model_args, model_kwargs)

@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution, Unit
 from numpyro.primitives import Messenger
 
 from gmc_jax.common.trees import Tree
+from gmc_jax.common.xla import full_precision
 from gmc_jax.numpyro.distributions import inspected
 from gmc_jax.numpyro.sites import Bound, Sites, Values
 from gmc_jax.results.export import Extras, pointwise
@@ -40,6 +41,7 @@ def _plates(site: dict[str, Any]) -> list[Any]:
     return sorted(site.get("cond_indep_stack", ()), key=lambda frame: frame.dim)
 
 
+@full_precision()
 def extras(sites: Sites, model: Bound, draws: Tree) -> Extras:
     if not (isinstance(draws, dict) and set(sites.manifold) <= set(draws)):
         return Extras({}, {}, {})

@@ -15,6 +15,7 @@ from numpyro.primitives import Messenger
 
 from gmc_jax.common.checks import import_extra
 from gmc_jax.common.doubts import Doubt
+from gmc_jax.common.xla import full_precision
 from gmc_jax.kernels.target import in_forward_mode
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.ordinary import Euclidean
@@ -112,6 +113,7 @@ class Sites:
         logdensity = functools.partial(self.logdensity, model)
         return in_forward_mode(logdensity) if is_forward else logdensity
 
+    @full_precision()
     def values(self, model: Bound, position: Values, *, has_deterministic: bool = True) -> Values:
         names = (*self.ordinary, *self.deterministic * has_deterministic)
         if not names:

@@ -11,7 +11,14 @@ import jax
 import numpy as np
 
 from gmc_jax.common.trees import Tree, is_traced
-from gmc_jax.common.xla import cached_however_quick, home_device, is_tracing, known, on_cpu
+from gmc_jax.common.xla import (
+    cached_however_quick,
+    full_precision,
+    home_device,
+    is_tracing,
+    known,
+    on_cpu,
+)
 from gmc_jax.runtime import jaxprs, thread_pool, workers
 from gmc_jax.runtime.effort import LEAST, Effort
 from gmc_jax.runtime.fingerprint import Fingerprint
@@ -95,6 +102,7 @@ class Program:
         return jax.tree.unflatten(self._structure, outcome)
 
 
+@full_precision()
 def run_once(key: Hashable, function: Callable[..., Tree], *arguments: Tree) -> Tree:
     """In NumPy arrays; or under a trace, as part of it."""
     if is_tracing(arguments):

@@ -54,14 +54,6 @@ def test_under_the_compilers_own_options_every_key_tunes_a_stiff_fit():
     run_python(code, XLA_FLAGS="")
 
 
-@pytest.fixture
-def accelerator(monkeypatch):
-    monkeypatch.setattr(xla, "on_cpu", lambda: False)
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
-
-
 def branches_in_trajectories(jaxpr, depth=0):
     """A trajectory is a loop inside the loop over transitions."""
     count = 0

@@ -32,6 +32,7 @@ def search(links, sizes):
 
 
 @pytest.mark.quick
+@pytest.mark.usefixtures("either_device")
 @pytest.mark.parametrize("hubs", [0, 3])
 def test_few_moves_give_the_pattern_the_entries_and_a_root(hubs):
     rng, links = np.random.default_rng(1), path_with_loops(700, hubs)
