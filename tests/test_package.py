@@ -9,7 +9,7 @@ import gmc_jax as gmc
 from tests.support import KEY, ROOT, run_python
 
 LAYERS = """
-common sparse manifolds distributions maps metrics paper
+common sparse manifolds distributions flows metrics paper
 kernels adaptation diagnostics runtime engine results sampling models numpyro plots __init__ demo
 """.split()  # noqa: SIM905
 

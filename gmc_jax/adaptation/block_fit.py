@@ -15,7 +15,7 @@ from gmc_jax.adaptation.timetable import SCOUT
 from gmc_jax.common.anywhere import choose, finite_rows, like, namespace
 from gmc_jax.common.linalg import cholesky, invert, matmul, thin_svd
 from gmc_jax.metrics.catalogue import densify
-from gmc_jax.metrics.combinators import stacked_like, unstacked
+from gmc_jax.metrics.combinators import stacked_like
 from gmc_jax.metrics.roots import FullRoot, LowRankRoot
 
 _SUBSPACE_STEPS = 2
@@ -71,7 +71,7 @@ def refit_scales(metric: Any, points: Any, forces: Any, count: Any) -> Any:
 
 def refit_dense(metric: Any, simple: Any, points: Any, forces: Any, count: Any) -> Any:
     """To each column's second moment. A low-rank root takes its scales from the `simple` metric."""
-    single, anchor = unstacked(metric), points[:1]
+    single, anchor = metric.unstacked, points[:1]
     space, xp = single.manifold, namespace(points)
     shifts = single.grouped(space._displacement(anchor, points))
     mean, variance = single.grouped(anchor[0]) + shifts.mean(0), shifts.var(0)
@@ -81,7 +81,7 @@ def refit_dense(metric: Any, simple: Any, points: Any, forces: Any, count: Any) 
         outer, columns = pool_columns(mean, variance, outer)
         root: Any = _full_root(single.root, outer, columns * count)
     else:
-        scales = unstacked(densify(simple)).root.scales[None]
+        scales = densify(simple).unstacked.root.scales[None]
         shifts, normals = (x / scales for x in (shifts / len(shifts) ** 0.5, normals))
         # Along directions that the scales fit, the force cancels the shift and its noise.
         pulls = single.grouped(space._face(anchor, points, forces)) * scales / len(shifts) ** 0.5

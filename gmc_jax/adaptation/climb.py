@@ -15,11 +15,11 @@ import numpy as np
 from gmc_jax.common.anywhere import choose, copies, finite_rows, namespace, repeat_while
 from gmc_jax.common.linalg import eigh, matmul
 from gmc_jax.common.trees import take
+from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.fence import leeway
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.layout import Coordinates
 from gmc_jax.manifolds.ordinary import Euclidean
-from gmc_jax.metrics.generators import Generators
 from gmc_jax.metrics.roots import PlainRoot, diagonal_matrix
 
 # In standard deviations: far above rounding, and well inside the bulk.

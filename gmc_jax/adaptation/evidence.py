@@ -12,9 +12,9 @@ from gmc_jax.adaptation.state import DENSE, JOINT, SIMPLE, Tuner, Tuning
 from gmc_jax.common.anywhere import copies, each, median, namespace
 from gmc_jax.common.linalg import invert, matmul
 from gmc_jax.common.trees import is_traced, take
+from gmc_jax.flows.motions import spread_per_column
 from gmc_jax.kernels.target import Point
 from gmc_jax.metrics.joint import RootTable
-from gmc_jax.metrics.motions import spread_per_column
 
 # More chains than this add little to what all of them share.
 _WITNESSES = 2 * MOST_CLIMBERS

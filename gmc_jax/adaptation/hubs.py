@@ -11,9 +11,9 @@ import numpy as np
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.common.anywhere import copies
 from gmc_jax.common.trees import take
+from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.layout import Layout, unflatten
-from gmc_jax.metrics.generators import Generators
 
 # A hub's rank correlation with some force is this many standard errors. The first's is this large.
 _SURE, _MATERIAL = 5.0, 0.3

@@ -12,8 +12,8 @@ from gmc_jax.adaptation.climb import MASS_MARGIN, PATIENCE, SMALL_GAIN, Peak, Pr
 from gmc_jax.adaptation.pose_trees import anchors_at, stiffest_trees
 from gmc_jax.common.anywhere import copies
 from gmc_jax.common.trees import take
+from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.target import Point
-from gmc_jax.metrics.generators import Generators
 
 _LENGTHS = np.array([8, 4, 2, 1, 0.5, 0.25, 0.1, 0.03])
 _MOST_STEPS = 60

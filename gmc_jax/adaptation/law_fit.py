@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax.maps.funnel import Law
+from gmc_jax.flows.funnel import Law
 
 # A child must lower its loss by this many draws' worth. The ridge is for what no point has seen.
 _WORTH_A_CHILD, _RIDGE = 30, 1e-5

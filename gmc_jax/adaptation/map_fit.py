@@ -13,8 +13,8 @@ from gmc_jax.adaptation.law_fit import LawFit, widths
 from gmc_jax.common.anywhere import copies, finite_rows
 from gmc_jax.common.linalg import matrix_function
 from gmc_jax.common.trees import take
+from gmc_jax.flows.funnel import HUBS_PER_CHILD, FunnelMap, Law
 from gmc_jax.kernels.target import Point
-from gmc_jax.maps.funnel import HUBS_PER_CHILD, FunnelMap, Law
 from gmc_jax.metrics.mapped import Mapping
 from gmc_jax.metrics.roots import PlainRoot
 

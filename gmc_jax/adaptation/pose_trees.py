@@ -6,9 +6,9 @@ import numpy as np
 
 from gmc_jax.adaptation.climb import Peak, Probe
 from gmc_jax.common.anywhere import choose, copies
-from gmc_jax.metrics.generators import Generators
-from gmc_jax.metrics.motions import Twist
-from gmc_jax.metrics.pose_tree import TreeAnchor
+from gmc_jax.flows.generators import Generators
+from gmc_jax.flows.motions import Twist
+from gmc_jax.flows.tree import TreeAnchor
 
 # The trial is this many trajectories, of so many leapfrog steps of each of these sizes in turn.
 _DRAWS, _STEPS, _STEP_SIZES = 12, 4, (1.0, 0.4, 0.15, 0.05, 0.015, 0.005)

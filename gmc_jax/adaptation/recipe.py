@@ -4,12 +4,12 @@ import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.flips import Flip
 from gmc_jax.kernels.integrator import LEAPFROG, THREE_STAGE, Splitting
 from gmc_jax.manifolds.base import size_of
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.metrics.catalogue import dense_fits, has_dense_metric, step_work
-from gmc_jax.metrics.generators import Generators
 
 # A larger block does not move to the dense metric unasked.
 _AUTO_DENSE_LIMIT = 50_000

@@ -12,12 +12,12 @@ from gmc_jax.adaptation.state import DENSE, JOINT, Shared, Tuner, Tuning
 from gmc_jax.common.trees import is_traced
 from gmc_jax.engine.settings import Settings
 from gmc_jax.engine.state import State, blank_table
+from gmc_jax.flows.funnel import FunnelMap, Law
+from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.target import Point
 from gmc_jax.kernels.tempering import Ladder, Swaps
-from gmc_jax.maps.funnel import FunnelMap, Law
 from gmc_jax.metrics.catalogue import densify
 from gmc_jax.metrics.forms import metric_of_form
-from gmc_jax.metrics.generators import Generators
 from gmc_jax.metrics.joint import RootTable
 from gmc_jax.metrics.mapped import Mapping
 from gmc_jax.metrics.roots import LowRankRoot, PlainRoot

@@ -26,8 +26,8 @@ from gmc_jax.kernels.target import Point, Target, check_start
 from gmc_jax.manifolds.base import point_dtype
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.points import leaves_like, read_position
-from gmc_jax.metrics.holbrook import check_tangent_rank, holbrook_metric
 from gmc_jax.metrics.mass import read_masses, read_metric
+from gmc_jax.paper.holbrook import check_tangent_rank, holbrook_metric
 
 LogDensity = Callable[[Tree], Any]
 # A tree of this depth has a billion leaves, and their count still fits 32 bits.

@@ -109,6 +109,10 @@ def size_of(manifold: Manifold) -> int:
     return math.prod(manifold.shape)
 
 
+def shape_axes(manifold: Any) -> tuple[int, ...]:
+    return tuple(range(-len(manifold.shape), 0))
+
+
 def set_fields(descriptor: object, **values: Any) -> None:
     """Store checked values in a frozen dataclass."""
     for name, value in values.items():

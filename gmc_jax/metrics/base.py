@@ -40,6 +40,11 @@ class Metric:
     def noise_size(self) -> int:
         return size_of(self.manifold)
 
+    @property
+    def unstacked(self) -> Any:
+        """The metric of one point of a power, with the power's axes on its arrays."""
+        return self
+
     def enter(self, point: Any) -> Any:
         return point
 
@@ -84,10 +89,6 @@ class Metric:
     def refit(self, points: Any, forces: Any) -> Any:
         """A better metric, from draws and their tangent gradients along a first axis."""
         raise NotImplementedError
-
-
-def shape_axes(manifold: Any) -> tuple[int, ...]:
-    return tuple(range(-len(manifold.shape), 0))
 
 
 def scale_from_spread(variance: Any, force_variance: Any) -> Any:

@@ -1,8 +1,8 @@
-"""Which metric and motion each manifold gets. Nothing above this module asks what a manifold is."""
+"""Which metric each manifold gets, and the work of its step."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,21 +14,20 @@ from gmc_jax.manifolds.implicit import Implicit
 from gmc_jax.manifolds.layout import Layout, flatten_each
 from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.manifolds.pairs import PairedFrames
-from gmc_jax.manifolds.poses import Quaternion, RigidMotion
+from gmc_jax.manifolds.poses import RigidMotion
 from gmc_jax.manifolds.power import Power, unwrap
 from gmc_jax.manifolds.rotations import SpecialOrthogonal
 from gmc_jax.manifolds.sphere import Sphere
 from gmc_jax.manifolds.stiefel import Orthonormal, Stiefel
-from gmc_jax.metrics import motions
 from gmc_jax.metrics.base import Metric
+from gmc_jax.metrics.blocks.complex_frames import ComplexFrameMetric
+from gmc_jax.metrics.blocks.dense import DenseMetric, DenseSphereMetric
+from gmc_jax.metrics.blocks.diagonal import AngleMetric, DiagonalMetric
+from gmc_jax.metrics.blocks.frame import FrameMetric
+from gmc_jax.metrics.blocks.geodesic import GeodesicMetric, RoundMetric, SphereMetric
+from gmc_jax.metrics.blocks.pose import PoseMetric
+from gmc_jax.metrics.blocks.rattle import DenseRattleMetric, ScaledRattleMetric
 from gmc_jax.metrics.combinators import ProductMetric, StackedMetric
-from gmc_jax.metrics.complex_frames import ComplexFrameMetric, ComplexTurn
-from gmc_jax.metrics.dense import DenseMetric, DenseSphereMetric
-from gmc_jax.metrics.diagonal import AngleMetric, DiagonalMetric
-from gmc_jax.metrics.frame import FrameMetric
-from gmc_jax.metrics.geodesic import GeodesicMetric, RoundMetric, SphereMetric
-from gmc_jax.metrics.pose import PoseMetric
-from gmc_jax.metrics.rattle import DenseRattleMetric, ScaledRattleMetric
 from gmc_jax.metrics.roots import FULL_RANK_LIMIT, RANK, Root, learnable_root
 
 # The most entries that a constraint's Jacobian, or a power's stack of roots, may have.
@@ -37,18 +36,15 @@ DENSE_ENTRY_LIMIT = 10_000_000
 DENSE_CONSTRAINT_LIMIT = 210
 
 
-class _Kit(NamedTuple):
-    """`metric` takes the block, a maker of arrays of ones, and whether geodesics must be exact."""
-
-    metric: Callable[[Any, Any, bool], Metric]
-    motion: Callable[[Any], motions.Motion] | None = None
+# From the block, a maker of arrays of ones, and whether geodesics must be exact.
+_Maker = Callable[[Any, Any, bool], Metric]
 
 
-def _one_scale(kind: Any) -> Callable[[Any, Any, bool], Metric]:
+def _one_scale(kind: Any) -> _Maker:
     return lambda block, ones, _: kind(block, ones(()))
 
 
-def _entry_scales(kind: Any) -> Callable[[Any, Any, bool], Metric]:
+def _entry_scales(kind: Any) -> _Maker:
     return lambda block, ones, _: kind(block, ones(block.shape))
 
 
@@ -58,10 +54,6 @@ def _frame_metric(block: Any, ones: Any, is_exact: bool) -> Any:
     n, p = block.shape
     spins = p > 1 and not isinstance(block, Grassmann)
     return FrameMetric(block, ones((p, 1)) if n > p else None, ones((p, p)) if spins else None)
-
-
-def _frame_motion(block: Any) -> motions.Motion:
-    return (motions.Rotation if block.shape[0] == block.shape[1] else motions.FrameTurn)(block)
 
 
 def _pose_metric(block: Any, ones: Any, is_exact: bool) -> Metric:
@@ -76,18 +68,17 @@ def _complex_metric(block: Any, ones: Any, is_exact: bool) -> Metric:
     return ComplexFrameMetric(block, _frame_metric(block.real_frames, ones, False))
 
 
-_KITS: dict[type, _Kit] = {
-    Euclidean: _Kit(_entry_scales(DiagonalMetric), motions.Shift),
-    Circle: _Kit(_entry_scales(AngleMetric), motions.AngleShift),
-    Sphere: _Kit(_one_scale(SphereMetric), motions.SphereTurn),
-    Quaternion: _Kit(_one_scale(SphereMetric), motions.SphereTurn),
-    Stiefel: _Kit(_frame_metric, _frame_motion),
-    Grassmann: _Kit(_frame_metric, _frame_motion),
-    SpecialOrthogonal: _Kit(_frame_metric, _frame_motion),
-    RigidMotion: _Kit(_pose_metric, motions.Twist),
-    PairedFrames: _Kit(_complex_metric, ComplexTurn),
-    Implicit: _Kit(_one_scale(ScaledRattleMetric)),
-    Manifold: _Kit(_one_scale(GeodesicMetric)),
+_METRICS: dict[type, _Maker] = {
+    Euclidean: _entry_scales(DiagonalMetric),
+    Circle: _entry_scales(AngleMetric),
+    Sphere: _one_scale(SphereMetric),
+    Stiefel: _frame_metric,
+    Grassmann: _frame_metric,
+    SpecialOrthogonal: _frame_metric,
+    RigidMotion: _pose_metric,
+    PairedFrames: _complex_metric,
+    Implicit: _one_scale(ScaledRattleMetric),
+    Manifold: _one_scale(GeodesicMetric),
 }
 
 
@@ -96,15 +87,8 @@ def simple_metric(block: Manifold, dtype: Any, *, exact_geodesics: bool) -> Metr
     if isinstance(block, Power):
         single = simple_metric(block.manifold, dtype, exact_geodesics=exact_geodesics)
         return StackedMetric(copies(single, block.count))
-    kit = next(_KITS[kind] for kind in type(block).__mro__ if kind in _KITS)
-    return kit.metric(block, functools.partial(np.ones, dtype=dtype), exact_geodesics)
-
-
-def motion_of(block: Manifold) -> motions.Motion | None:
-    """None for a manifold whose geometry is the user's, as that of any subclass may be."""
-    base = unwrap(block)[0]
-    kit = _KITS.get(type(base))
-    return kit.motion(base) if kit and kit.motion else None
+    make = next(_METRICS[kind] for kind in type(block).__mro__ if kind in _METRICS)
+    return make(block, functools.partial(np.ones, dtype=dtype), exact_geodesics)
 
 
 def unit_metric(layout: Layout, dtype: Any) -> ProductMetric:

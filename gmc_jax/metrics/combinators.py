@@ -71,6 +71,10 @@ class StackedMetric(Metric):
     def kind(self) -> str:  # type: ignore[override]
         return self.single.kind
 
+    @property
+    def unstacked(self) -> Any:
+        return self.single.unstacked
+
     def _each(self, method: str, *stacks: Any, **shared: Any) -> Any:
         return jax.vmap(lambda one, *row: getattr(one, method)(*row, **shared))(
             self.single, *stacks
@@ -112,10 +116,6 @@ class StackedMetric(Metric):
 
     def refit(self, points: Any, forces: Any) -> "StackedMetric":
         return StackedMetric(self.single.refit(points, forces))
-
-
-def unstacked(metric: Metric) -> Any:
-    return unstacked(metric.single) if isinstance(metric, StackedMetric) else metric
 
 
 def stacked_like(template: Metric, single: Metric) -> Metric:

@@ -7,13 +7,13 @@ import numpy as np
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.power import unwrap
 from gmc_jax.metrics.base import Metric
+from gmc_jax.metrics.blocks.complex_frames import ComplexFrameMetric
+from gmc_jax.metrics.blocks.dense import DenseMetric
+from gmc_jax.metrics.blocks.frame import FrameMetric
+from gmc_jax.metrics.blocks.pose import PoseMetric
 from gmc_jax.metrics.catalogue import dense_metric, simple_metric
 from gmc_jax.metrics.combinators import StackedMetric
-from gmc_jax.metrics.complex_frames import ComplexFrameMetric
-from gmc_jax.metrics.dense import DenseMetric
-from gmc_jax.metrics.frame import FrameMetric
 from gmc_jax.metrics.mass import stack_like
-from gmc_jax.metrics.pose import PoseMetric
 from gmc_jax.metrics.roots import FullRoot, LowRankRoot
 
 

@@ -15,10 +15,10 @@ from jax import Array
 
 from gmc_jax.common.linalg import inner
 from gmc_jax.common.trees import Tree, is_traced, node, only_if, select, static, take
+from gmc_jax.flows.generators import Generators
+from gmc_jax.flows.motions import Shift
 from gmc_jax.metrics.base import Drift, Metric
 from gmc_jax.metrics.combinators import ProductMetric
-from gmc_jax.metrics.generators import Generators
-from gmc_jax.metrics.motions import Shift
 from gmc_jax.metrics.roots import PlainRoot
 
 # On a flat target p never turns back. A whitened direction goes round twice in this time.

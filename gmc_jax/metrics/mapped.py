@@ -14,10 +14,10 @@ from jax import Array
 
 from gmc_jax.common.linalg import inner, matmul
 from gmc_jax.common.trees import Tree, node, static
-from gmc_jax.maps.funnel import FunnelMap
+from gmc_jax.flows.funnel import FunnelMap
+from gmc_jax.flows.generators import Generators
 from gmc_jax.metrics.base import Drift, Metric
 from gmc_jax.metrics.combinators import ProductMetric
-from gmc_jax.metrics.generators import Generators
 
 
 @node

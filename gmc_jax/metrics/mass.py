@@ -15,9 +15,9 @@ from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.points import leaves_like
 from gmc_jax.manifolds.power import Power, unwrap
 from gmc_jax.metrics.base import Metric
+from gmc_jax.metrics.blocks.diagonal import DiagonalMetric
 from gmc_jax.metrics.catalogue import dense_metric, has_dense_metric, simple_metric, unit_metric
 from gmc_jax.metrics.combinators import ProductMetric, StackedMetric
-from gmc_jax.metrics.diagonal import DiagonalMetric
 from gmc_jax.metrics.joint import JointMetric
 from gmc_jax.metrics.mapped import MappedMetric
 from gmc_jax.metrics.roots import FullRoot, diagonal_root

@@ -3,9 +3,9 @@
 from gmc_jax.models.base import Model
 from gmc_jax.models.directions import axial_data, mean_direction
 from gmc_jax.models.eigenmodel import network_eigenmodel
-from gmc_jax.models.g2o import read_g2o
 from gmc_jax.models.pca import probabilistic_pca
-from gmc_jax.models.pose_graph import pose_graph
+from gmc_jax.models.poses.g2o import read_g2o
+from gmc_jax.models.poses.graph import pose_graph
 from gmc_jax.models.registration import rigid_registration
 from gmc_jax.models.tomography import state_tomography
 from gmc_jax.models.volleyball import volleyball_strengths

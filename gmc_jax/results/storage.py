@@ -21,11 +21,11 @@ from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import Tree
 from gmc_jax.engine.checkpoint import Checkpoint, Joint, Map
 from gmc_jax.engine.settings import Settings
+from gmc_jax.flows.tree import TreeAnchor
 from gmc_jax.kernels.flips import Flip
 from gmc_jax.kernels.target import Point
 from gmc_jax.kernels.tempering import Ladder, Swaps
 from gmc_jax.manifolds.layout import Layout
-from gmc_jax.metrics.pose_tree import TreeAnchor
 from gmc_jax.results.descriptions import (
     build_manifold,
     build_tree,

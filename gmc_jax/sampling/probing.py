@@ -18,7 +18,6 @@ from gmc_jax.engine.prober import Prober
 from gmc_jax.engine.state import State
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.layout import Layout
-from gmc_jax.metrics.combinators import unstacked
 from gmc_jax.runtime.programs import run_once
 
 _TRIALS, _CHAINS = 8, 4
@@ -52,7 +51,7 @@ def step_scales(probe: Prober, state: State, points: Point) -> list[np.ndarray]:
         scale = np.fmin(
             1 + np.abs(x), 1 / np.sqrt((slope.astype(float) ** 2).mean(0, keepdims=True))
         )
-        if hasattr(single := unstacked(metric), "column_scales"):
+        if hasattr(single := metric.unstacked, "column_scales"):
             own = take(single, slice(len(x)) if state.swaps is None else (slice(len(x)), 0))
             scale = np.fmin(scale, own.column_scales())
         scales.append(scale)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import gmc_jax as gmc
+from gmc_jax.flows.motions import Twist
+from gmc_jax.flows.tree import TreeAnchor, TreeTwist
 from gmc_jax.manifolds.poses import join_pose
-from gmc_jax.metrics.motions import Twist
-from gmc_jax.metrics.pose_tree import TreeAnchor, TreeTwist
 from tests.support import KEY, assert_mean, assert_same, ess, run_chains, run_python
 
 STEPS = 2000

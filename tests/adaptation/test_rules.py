@@ -10,13 +10,13 @@ from gmc_jax.adaptation.pooling import pool_columns, pool_scales
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import JOINT, SIMPLE
 from gmc_jax.adaptation.timetable import LEARN, SETTLE, Schedule, length_of, timetable
+from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.info import Info
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.metrics.base import MAX_ANGLE
-from gmc_jax.metrics.diagonal import DiagonalMetric
-from gmc_jax.metrics.frame import FrameMetric
-from gmc_jax.metrics.generators import Generators
+from gmc_jax.metrics.blocks.diagonal import DiagonalMetric
+from gmc_jax.metrics.blocks.frame import FrameMetric
 from gmc_jax.metrics.roots import PlainRoot
 from tests.support import spd
 

@@ -13,6 +13,8 @@ from scipy import sparse
 
 import gmc_jax as gmc
 from gmc_jax.common.linalg import polar
+from gmc_jax.flows.generators import Generators
+from gmc_jax.flows.tree import TreeAnchor
 from gmc_jax.kernels.integrator import LEAPFROG, SOUND, THREE_STAGE, integrate, launch
 from gmc_jax.kernels.target import Target
 from gmc_jax.manifolds.base import size_of
@@ -21,10 +23,8 @@ from gmc_jax.manifolds.pairs import PairedFrames
 from gmc_jax.manifolds.power import unwrap
 from gmc_jax.metrics.catalogue import has_dense_metric, simple_metric
 from gmc_jax.metrics.combinators import ProductMetric
-from gmc_jax.metrics.generators import Generators
 from gmc_jax.metrics.joint import JointMetric, RootTable
 from gmc_jax.metrics.mass import read_metric
-from gmc_jax.metrics.pose_tree import TreeAnchor
 from gmc_jax.metrics.roots import PlainRoot
 from tests.support import KEY, ellipsoid, run_once, sparse_root, spd
 from tests.table import CHARTS, COMPLEX, CURVED, PRODUCT

@@ -6,7 +6,7 @@ from scipy import linalg
 
 import gmc_jax as gmc
 from gmc_jax.kernels.hmc import draw_noise
-from gmc_jax.metrics.geodesic import SphereMetric
+from gmc_jax.metrics.blocks.geodesic import SphereMetric
 from tests.support import (
     ERRORS,
     KEY,

@@ -6,8 +6,8 @@ from scipy.spatial.transform import Rotation
 
 import gmc_jax as gmc
 from benchmarks.measure import means_and_errors
+from gmc_jax.flows.tree import TreeAnchor
 from gmc_jax.manifolds.poses import join_pose
-from gmc_jax.metrics.pose_tree import TreeAnchor
 from gmc_jax.models import pose_graph
 from tests.support import KEY, assert_mean, listen, run_once, spd
 

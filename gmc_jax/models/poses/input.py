@@ -11,7 +11,7 @@ from gmc_jax.common.trees import is_traced
 from gmc_jax.manifolds.points import NEAR
 from gmc_jax.manifolds.poses import RigidMotion, join_pose, quaternion_matrix, split_pose
 from gmc_jax.models.base import read_array, read_table, refuse
-from gmc_jax.models.pose_edges import Edges
+from gmc_jax.models.poses.edges import Edges
 
 # Printing a semidefinite matrix to six figures can make an eigenvalue this negative.
 _ROUNDING = 1e-5

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from gmc_jax.common.anywhere import namespace
+from gmc_jax.flows import motions
+from gmc_jax.flows.catalogue import motion_of
+from gmc_jax.flows.tree import TreeAnchor, TreeTwist
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.power import unwrap
-from gmc_jax.metrics import motions
-from gmc_jax.metrics.catalogue import motion_of
-from gmc_jax.metrics.combinators import unstacked
-from gmc_jax.metrics.pose_tree import TreeAnchor, TreeTwist
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,7 @@ class Generators:
         return self.join(each).sum(-1)
 
     def scales(self, simple: Any) -> Any:
-        return self.join({i: m.scales(unstacked(simple[i])) for i, m in self.motions.items()})
+        return self.join({i: m.scales(simple[i].unstacked) for i, m in self.motions.items()})
 
     def flat_precision(self, variances: Any) -> Any:
         each = self.split(variances).items()

@@ -10,9 +10,9 @@ import numpy as np
 
 from gmc_jax.common.anywhere import IN_BOUNDS, fold, namespace
 from gmc_jax.common.linalg import small_matmul
+from gmc_jax.flows.cayley import cayley_less_identity, settled, twice_skew_part
+from gmc_jax.flows.motions import Twist
 from gmc_jax.manifolds.poses import join_pose, split_pose
-from gmc_jax.metrics.cayley import cayley_less_identity, settled, twice_skew_part
-from gmc_jax.metrics.motions import Twist
 
 
 class TreeAnchor(NamedTuple):

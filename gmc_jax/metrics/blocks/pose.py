@@ -9,8 +9,8 @@ from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.trees import Tree, node, static
 from gmc_jax.manifolds.poses import RigidMotion, join_pose, split_pose
 from gmc_jax.metrics.base import Drift, Metric
+from gmc_jax.metrics.blocks.diagonal import DiagonalMetric
 from gmc_jax.metrics.combinators import ProductMetric
-from gmc_jax.metrics.diagonal import DiagonalMetric
 
 
 @node

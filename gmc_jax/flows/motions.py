@@ -12,12 +12,7 @@ import numpy as np
 
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.linalg import log_determinant, matrix_function, small_matmul, solve_each
-from gmc_jax.manifolds.circle import wrap
-from gmc_jax.manifolds.grassmann import Grassmann
-from gmc_jax.manifolds.poses import join_pose, split_pose
-from gmc_jax.manifolds.rotations import SpecialOrthogonal
-from gmc_jax.metrics.base import shape_axes
-from gmc_jax.metrics.cayley import (
+from gmc_jax.flows.cayley import (
     cayley_less_identity,
     dot,
     identity_like,
@@ -29,6 +24,11 @@ from gmc_jax.metrics.cayley import (
     twice_skew_part,
     upper,
 )
+from gmc_jax.manifolds.base import shape_axes
+from gmc_jax.manifolds.circle import wrap
+from gmc_jax.manifolds.grassmann import Grassmann
+from gmc_jax.manifolds.poses import join_pose, split_pose
+from gmc_jax.manifolds.rotations import SpecialOrthogonal
 
 # Keeps the inverse of a motion finite half a turn from the anchor.
 _RIDGE = 1e-6

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gmc_jax.manifolds.poses import join_pose, split_pose
-from gmc_jax.models.pose_edges import Edges
+from gmc_jax.models.poses.edges import Edges
 
 # Fits to so many sets of simulated noise give the covariance of each edge's residual.
 _SIMULATIONS = 60

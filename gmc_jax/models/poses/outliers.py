@@ -10,9 +10,9 @@ import numpy as np
 
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.manifolds.poses import split_pose
-from gmc_jax.models.pose_edges import Edges
-from gmc_jax.models.pose_fit import LinearFit
-from gmc_jax.models.pose_start import rival_starts
+from gmc_jax.models.poses.edges import Edges
+from gmc_jax.models.poses.fit import LinearFit
+from gmc_jax.models.poses.start import rival_starts
 
 _MOST_ROUNDS, _MOST_STEPS = 40, 10
 

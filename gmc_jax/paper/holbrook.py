@@ -16,10 +16,10 @@ from gmc_jax.manifolds.layout import Coordinates, Layout, flatten, unflatten
 from gmc_jax.manifolds.power import unwrap
 from gmc_jax.manifolds.sphere import Sphere
 from gmc_jax.manifolds.stiefel import Orthonormal
-from gmc_jax.metrics import degenerate
 from gmc_jax.metrics.base import Drift, Metric
 from gmc_jax.metrics.combinators import ProductMetric
 from gmc_jax.metrics.mass import block_metric, flat_metric, stack_like
+from gmc_jax.paper import degenerate
 
 
 class _Place(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 
 from gmc_jax.common.checks import check_choice
 from gmc_jax.common.doubts import Doubt, warn
-from gmc_jax.models.pose_input import read_measurements
+from gmc_jax.models.poses.input import read_measurements
 
 
 class _Form(NamedTuple):

@@ -23,8 +23,8 @@ from gmc_jax.manifolds.poses import RigidMotion, join_pose, split_pose
 from gmc_jax.manifolds.rotations import SpecialOrthogonal
 from gmc_jax.manifolds.stiefel import Orthonormal
 from gmc_jax.metrics.base import Drift, Metric
-from gmc_jax.metrics.dense import DenseMetric
-from gmc_jax.metrics.geodesic import Isotropic
+from gmc_jax.metrics.blocks.dense import DenseMetric
+from gmc_jax.metrics.blocks.geodesic import Isotropic
 
 _MAX_NEWTON_STEPS = 12
 

@@ -7,8 +7,8 @@ from jax import Array
 
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.trees import node, static
-from gmc_jax.manifolds.base import Manifold
-from gmc_jax.metrics.base import MAX_ANGLE, Drift, Metric, scale_from_spread, shape_axes
+from gmc_jax.manifolds.base import Manifold, shape_axes
+from gmc_jax.metrics.base import MAX_ANGLE, Drift, Metric, scale_from_spread
 
 # An entry that never moved may have had steps that round to nothing. It gets this many roundings.
 _THAW = 1000

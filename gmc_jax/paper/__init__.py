@@ -9,7 +9,7 @@ flattened column by column. `gmc_jax.holbrook` is the kernel that is made of the
 4.0
 """
 
-from gmc_jax.metrics.degenerate import (
+from gmc_jax.paper.degenerate import (
     draw_momentum,
     draw_velocity,
     log_pseudo_determinant,

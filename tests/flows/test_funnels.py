@@ -10,10 +10,10 @@ from scipy import integrate, special
 
 import gmc_jax as gmc
 import gmc_jax.numpyro
+from gmc_jax.flows.funnel import HUBS_PER_CHILD, FunnelMap, Law
+from gmc_jax.flows.generators import Generators
 from gmc_jax.manifolds.layout import Layout
-from gmc_jax.maps.funnel import HUBS_PER_CHILD, FunnelMap, Law
 from gmc_jax.metrics.catalogue import unit_metric
-from gmc_jax.metrics.generators import Generators
 from gmc_jax.metrics.mapped import MappedMetric, Mapping
 from tests.support import (
     KEY,

@@ -7,7 +7,7 @@ import numpy as np
 
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.manifolds.poses import join_pose, split_pose
-from gmc_jax.models.pose_edges import Edges
+from gmc_jax.models.poses.edges import Edges
 
 # Besides the best start, this many are made from measurements with fresh noise.
 _RIVALS = 3

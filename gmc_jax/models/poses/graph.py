@@ -13,11 +13,11 @@ from gmc_jax.common.xla import full_precision
 from gmc_jax.manifolds.poses import RigidMotion
 from gmc_jax.manifolds.power import Power
 from gmc_jax.models.base import Model, with_starts
-from gmc_jax.models.pose_edges import Edges
-from gmc_jax.models.pose_fit import LinearFit
-from gmc_jax.models.pose_input import Names, read_graph
-from gmc_jax.models.pose_outliers import Closures, robust_start
-from gmc_jax.models.pose_start import rival_starts
+from gmc_jax.models.poses.edges import Edges
+from gmc_jax.models.poses.fit import LinearFit
+from gmc_jax.models.poses.input import Names, read_graph
+from gmc_jax.models.poses.outliers import Closures, robust_start
+from gmc_jax.models.poses.start import rival_starts
 
 # All edges together misfit if their χ² is this many times its mean, and this many sd above that.
 _TOTAL_FACTOR, _TOTAL_SDS = 2, 6

@@ -1,1 +1,0 @@
-"""Exact changes of variables: forward, inverse and log Jacobian. Warm-up fits them."""

@@ -1,0 +1,1 @@
+"""The metrics of one block, whose momentum lies in the tangent space."""
