@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # A folder with the public data sets that docs/benchmarks.md lists.
 DATA ?= .
 
-.PHONY: demo test test-slow test-quick lint notebooks reference bench bench-quick bench-devices suite
+.PHONY: demo test test-slow test-quick lint notebooks reference bench bench-quick bench-devices suite h100 test-jax
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python -m gmc_jax.demo
@@ -18,6 +18,13 @@ test-slow: $(VENV)/.has-dev
 test-quick: $(VENV)/.has-quick-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m quick \
 		$(foreach peer,blackjax mici numpyro numpyro_sample,--ignore tests/ecosystem/test_$(peer).py)
+
+# The quick tests on one release of JAX. From 0.11 on, PYTHON must be 3.12 or later.
+JAX ?= 0.11
+test-jax:
+	$(MAKE) .venv-jax-$(JAX)/bin/python VENV=.venv-jax-$(JAX)
+	.venv-jax-$(JAX)/bin/python -m pip install --quiet 'jax==$(JAX).*' 'jaxlib==$(JAX).*'
+	$(MAKE) test-quick VENV=.venv-jax-$(JAX)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -38,6 +45,11 @@ bench-quick: $(VENV)/.has-bench
 
 bench-devices: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.devices
+
+# CUDA's compiler is large, so it has an environment of its own.
+h100:
+	$(MAKE) .venv-h100/.has-h100 VENV=.venv-h100
+	.venv-h100/bin/python -m benchmarks.h100
 
 suite: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.suite --data "$(DATA)" --quick

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from arviz_stats.base import array_stats
 
 from gmc_jax.common.xla import SAFE, known
 
@@ -60,17 +59,24 @@ def _columns(values):
     return values.reshape(*values.shape[:2], -1)
 
 
+def _arviz():
+    """Late, since `benchmarks.devices` must run without it."""
+    from arviz_stats.base import array_stats
+
+    return array_stats
+
+
 def smallest_ess(values):
-    return float(array_stats.ess(_columns(values), **AXES).min())
+    return float(_arviz().ess(_columns(values), **AXES).min())
 
 
 def largest_r_hat(values):
-    return float(array_stats.rhat(_columns(values), **AXES).max())
+    return float(_arviz().rhat(_columns(values), **AXES).max())
 
 
 def means_and_errors(values):
     columns, shape = _columns(values), np.shape(values)[2:]
-    return columns.mean((0, 1)).reshape(shape), array_stats.mcse(columns, **AXES).reshape(shape)
+    return columns.mean((0, 1)).reshape(shape), _arviz().mcse(columns, **AXES).reshape(shape)
 
 
 def in_new_process(module, *arguments, limit=None, **environment):

@@ -106,11 +106,12 @@ def blackjax_nuts(case, size, *, is_low_rank):
     return _chain_by_chain(case, size, expansion, warm_up, draw)
 
 
-def blackjax_chees(case, size):
+def chees_stages(expansion, size):
+    """Warm-up, and the draws (draw, chain) that follow it, as pure functions."""
     import blackjax
     import optax
 
-    expansion, functions = Expansion(case), {}
+    functions = {}
 
     def warm_up(key, vectors):
         adaptation = blackjax.chees_adaptation(
@@ -138,6 +139,12 @@ def blackjax_chees(case, size):
         states = tuned[0]._replace(random_generator_arg=tuned[0].random_generator_arg[0])
         return _scan(step, states, key, size.draws)[1]
 
+    return warm_up, draw
+
+
+def blackjax_chees(case, size):
+    expansion = Expansion(case)
+    warm_up, draw = chees_stages(expansion, size)
     example = (jax.random.key(0), np.zeros((size.chains, expansion.size)))
     drawing = compiled(draw, example[0], jax.eval_shape(warm_up, *example))
     warming = compiled(warm_up, *example)

@@ -15,6 +15,9 @@ from scipy import special
 import gmc_jax as gmc
 from benchmarks.measure import means_and_errors
 from benchmarks.measure import smallest_ess as ess
+from gmc_jax.flows.chart import Chart
+from gmc_jax.flows.funnel import HUBS_PER_CHILD, Conditional, FunnelMap
+from gmc_jax.flows.generators import Generators
 from gmc_jax.metrics.sparse_root import SparseRoot
 from gmc_jax.runtime import programs
 from gmc_jax.runtime.effort import LEAST, SMALL_ARRAYS, Effort
@@ -126,3 +129,24 @@ def sparse_root(matrix, links, sizes, dtype=float):
 
 def ellipsoid(x):
     return jnp.sum((x / jnp.array([1.0, 2.0, 0.7], x.dtype)) ** 2) - 1
+
+
+def wrong_chart(manifold, anchor):
+    """Of the manifold and one number, which is the hub of all else. It was fitted to nothing."""
+    generators, rng = Generators((manifold, gmc.Euclidean(1))), np.random.default_rng(0)
+    size = generators.size
+    basis = np.eye(size)
+    basis[:-1, :-1] += 0.2 * rng.normal(size=(size - 1, size - 1))
+    slopes = np.pad(rng.normal(0, 0.5, (size, 1)), [(0, 0), (0, HUBS_PER_CHILD - 1)])
+    law = Conditional(np.ones(size), slopes, np.ones(size), 0.1 * rng.normal(size=(size, 3)))
+    hubs, is_child = np.full(slopes.shape, size - 1), np.arange(size) < size - 1
+    funnel = FunnelMap(basis, np.linalg.inv(basis), hubs, is_child, law)
+    anchors = jax.tree.map(lambda x: x[0], generators.anchors((anchor[None], np.zeros((1, 1)))))
+    return Chart(generators, anchors, funnel)
+
+
+def has_array(result, name):
+    """In one of the metrics that its chains share."""
+    return any(
+        key.endswith(name) for table in result._checkpoint.metric.tables for key in table.arrays
+    )

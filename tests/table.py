@@ -40,3 +40,4 @@ COMPLEX = [
     gmc.DensityMatrix(3, rank=2),
 ]
 PRODUCT = {"frame": gmc.Stiefel(3, 2), "rest": (gmc.Sphere(3), gmc.Positive(2))}
+CHARTED = [gmc.Sphere(3), gmc.Stiefel(4, 2), gmc.SpecialOrthogonal(3), gmc.RigidMotion(3)]

@@ -1,47 +1,42 @@
-"""The order of warm-up where no value can be looked at: under a trace, and on each tempered rung.
+"""The order of warm-up under a trace, where no value can be looked at and no shape can change.
 
-It is one short sequence. Shapes say which metric there may be besides the simple one: that is
-started after scouting, refitted while learning, and given up at the review if it did not pay.
+It is one short sequence. The tables are there from the start, as alternatives to the scales. One
+is chosen after scouting, refitted while learning, and given up at the review if it did not pay.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from gmc_jax.adaptation import block_fit, choice, length, pace, rescue, step_size
-from gmc_jax.adaptation.climb import Peak, Probe, affordable_steps, climb
-from gmc_jax.adaptation.evidence import Evidence, JointEvidence, is_climbing, sigma_of, spreads
-from gmc_jax.adaptation.joint_fit import first_root
+from gmc_jax.adaptation import fixed_joint, length, pace, price, rungs, step_size
+from gmc_jax.adaptation.candidates import dense_fit
+from gmc_jax.adaptation.draws import Draws, is_rising, without_flips
+from gmc_jax.adaptation.ladder import refit_ladder
+from gmc_jax.adaptation.peaks import rescue
+from gmc_jax.adaptation.peaks.newton import Probe
 from gmc_jax.adaptation.recipe import Recipe
-from gmc_jax.adaptation.state import JOINT, SIMPLE, Row, Tuner, root_table, row_of
-from gmc_jax.adaptation.timetable import (
-    LEARN,
-    LEARNING,
-    REVIEW,
-    SCOUT,
-    SETTLE,
-    SURVEY,
-    Window,
-    timetable,
-)
-from gmc_jax.common.anywhere import choose, each, like, namespace, when
+from gmc_jax.adaptation.refit import refit_table
+from gmc_jax.adaptation.scales import rescale
+from gmc_jax.adaptation.state import Row, Tuner, row_of
+from gmc_jax.adaptation.timetable import LEARN, LEARNING, REVIEW, SCOUT, SURVEY, Window, timetable
+from gmc_jax.adaptation.widths import sigma_of, spreads
+from gmc_jax.common.anywhere import Numbers, choose, each, like, namespace, when
 from gmc_jax.common.trees import take
 from gmc_jax.kernels.target import Point
+from gmc_jax.kernels.tempering import Swaps
 
 
 class Notes(NamedTuple):
     """What one window leaves for a later one."""
 
     starts: Point
-    sigma: Any
-    simple_log_step: Any  # from the end of scouting
+    scouted_log_step: Numbers
 
 
 class _Plan(NamedTuple):
     tuner: Tuner
-    log_step: Any
-    sigma: Any
+    log_step: Numbers
+    sigma: Numbers
     row: Row
 
 
@@ -50,51 +45,75 @@ def fixed_timetable(recipe: Recipe, num_warmup: int | None) -> list[Window]:
     return timetable(num_warmup, LEARNING if recipe.num_temperatures else LEARNING[:3])
 
 
+def with_alternatives(recipe: Recipe, tuner: Tuner) -> Tuner:
+    """Of one rung, before its first window."""
+    xp, chains = namespace(tuner), len(tuner.point.value)
+    if recipe.metric == "dense" and recipe.dense_members:
+        table = dense_fit.diagonal_table(tuner, recipe.dense_members)
+        fitted = [(table, xp.arange(chains, dtype=np.int32) % table.rows)]
+    elif recipe.joint_members:
+        fitted = fixed_joint.blank_tables(recipe, tuner)
+    else:
+        return tuner
+    return tuner.with_fitted(fitted, xp.zeros((), np.int32))
+
+
 def first_notes(tuner: Tuner) -> Notes:
-    return Notes(tuner.point, 1 + 0 * tuner.shared.length, tuner.step.log_size)
+    tuner = tuner if tuner.shared.ladder is None else rungs.by_rung(tuner)
+    return Notes(tuner.point, tuner.step.log_size)
 
 
-def possible_modes(recipe: Recipe) -> list[tuple[int, ...]]:
-    """With a joint metric: no members, those that cannot cover their manifold, or all."""
-    motions, blocks = recipe.generators.motions, range(len(recipe.layout.blocks))
-    sets = [(), [i for i, motion in motions.items() if not motion.loses_rank], motions]
-    return [tuple(JOINT if i in members else SIMPLE for i in blocks) for members in sets]
+def end_tempered_window(
+    recipe: Recipe,
+    tuner: Tuner,
+    notes: Notes,
+    swaps: Swaps,
+    window: Window,
+    draws: Draws,
+    probe: Probe,
+) -> tuple[Tuner, Notes, Row]:
+    assert tuner.shared.ladder is not None
+    tuned, notes, rows = each(
+        lambda rung: end_window(recipe, rung[0], rung[1], window, rung[2], probe),
+        (rungs.by_rung(tuner), notes, rungs.draws_by_rung(draws)),
+    )
+    ladder = refit_ladder(tuner.shared.ladder, swaps, window, draws)
+    return (
+        rungs.joined(tuned, ladder),
+        notes,
+        take(rows, 0)._replace(gradients=rows.gradients.sum()),
+    )
 
 
 def end_window(
-    recipe: Recipe, tuner: Tuner, notes: Notes, window: Window, evidence: Evidence, probe: Probe
+    recipe: Recipe, tuner: Tuner, notes: Notes, window: Window, draws: Draws, probe: Probe
 ) -> tuple[Tuner, Notes, Row]:
     xp, phase = namespace(tuner), window.phase
+    draws = without_flips(recipe, tuner, draws, window.flips)
     log_step = step_size.tuned(tuner.step, window.size, phase)
-    row = row_of(tuner, window.size, log_step)
-    if recipe.learns:
-        simple = block_fit.rescale(recipe, tuner, evidence, phase).tuning.simple
-        simple = choose(phase <= LEARN, simple, tuner.tuning.simple)
-        tuner = tuner._replace(tuning=tuner.tuning._replace(simple=simple))
-    # One loop prices the metric in use, and the simple one that it may fall back on.
-    rivals = xp.stack([tuner.shared.modes, 0 * tuner.shared.modes + SIMPLE][: 1 + recipe.has_joint])
-    sigmas = each(
-        lambda modes: sigma_of(recipe, tuner.with_metric(modes, tuner.shared.table), evidence),
-        rivals,
-    )
-    sigma = xp.where(phase == SCOUT, 1, sigmas[0])
-    if recipe.flips:  # they look like a slow direction
-        sigma = xp.where(phase == SETTLE, notes.sigma, sigma)
+    row, tuner = row_of(tuner, window.size, log_step), rescale(recipe, tuner, draws, phase)
+    # One loop prices the metric in use, and the scales that it may fall back on.
+    may_fall_back = recipe.metric == "auto" and bool(recipe.joint_members)
+    rivals = xp.stack([tuner.kinds, 0 * tuner.kinds][: 1 + may_fall_back])
+    sigmas = each(lambda kinds: sigma_of(recipe, tuner, draws, kinds), rivals)
     notes = notes._replace(
-        sigma=sigma, simple_log_step=xp.where(phase == SURVEY, log_step, notes.simple_log_step)
+        scouted_log_step=xp.where(phase == SURVEY, log_step, notes.scouted_log_step)
     )
-    plan = _Plan(tuner, log_step, sigma, row)
-    if recipe.metric == "dense":
+    plan = _Plan(tuner, log_step, xp.where(phase == SCOUT, 1, sigmas[0]), row)
+    if recipe.metric == "dense" and recipe.dense_members:
         plan = when(
-            (phase == SURVEY) | (phase == LEARN), lambda: _refit_dense(recipe, plan, evidence), plan
+            (phase == SURVEY) | (phase == LEARN),
+            lambda: _fit_dense(recipe, plan, phase, draws),
+            plan,
         )
-    elif recipe.has_joint:
-        plan = _tend_joint(recipe, plan, notes, sigmas[1], phase, evidence, probe)
-    if recipe.learns and not (
-        recipe.num_temperatures or (recipe.has_joint and recipe.has_full_root)
-    ):
-        picks = rescue.donors(recipe, rescue.levels(evidence), 0, evidence, np.True_)
-        plan = _restart(plan, xp.where(phase == SURVEY, picks, xp.arange(len(picks))))
+    elif recipe.joint_members:
+        plan = _tend_joint(recipe, plan, notes, sigmas[-1], phase, draws, probe)
+    if recipe.learns and not recipe.num_temperatures:
+        plan = when(
+            (phase == SURVEY) | (phase == LEARN),
+            lambda: _restart(recipe, plan, tuner, draws),
+            plan,
+        )
     return (
         pace.set_pace(recipe, plan.tuner, window, plan.log_step, plan.sigma),
         notes,
@@ -102,14 +121,29 @@ def end_window(
     )
 
 
-def _restart(plan: _Plan, picks: Any) -> _Plan:
-    row = plan.row._replace(restarts=plan.row.restarts + (picks != np.arange(len(picks))).sum())
-    return _Plan(rescue.restarted(plan.tuner, picks), plan.log_step[picks], plan.sigma, row)
+def _restart(recipe: Recipe, plan: _Plan, before: Tuner, draws: Draws) -> _Plan:
+    """`before` has the points at the window's end, from which a climb may have moved some.
+
+    Modes are judged by their levels alone. Bounds on their mass would take a tenth more compiling.
+    """
+    xp, tuner, dimension = namespace(plan), plan.tuner, recipe.layout.dimension
+    has_moved, modes = tuner.point.value != before.point.value, np.arange(len(plan.log_step))
+    depths = rescue.depths_by_level(
+        draws, xp.where(has_moved, tuner.point.value, draws.levels), dimension
+    )
+    picks = rescue.donors(draws, depths, ~has_moved, dimension)
+    row = rescue.noted(plan.row, picks, depths, modes, has_moved)
+    return _Plan(rescue.restarted(tuner, picks), plan.log_step[picks], plan.sigma, row)
 
 
-def _refit_dense(recipe: Recipe, plan: _Plan, evidence: Evidence) -> _Plan:
+def _fit_dense(recipe: Recipe, plan: _Plan, phase: Numbers, draws: Draws) -> _Plan:
+    tuner = plan.tuner
+    first = dense_fit.diagonal_table(tuner, recipe.dense_members)
+    fitted = choose(
+        phase == SURVEY, [(first, dense_fit.clusters(tuner, first, draws))], tuner.fitted
+    )
     return plan._replace(
-        tuner=block_fit.with_dense(plan.tuner, np.array(recipe.dense_candidates), evidence)
+        tuner=refit_table(recipe, tuner.with_fitted(fitted, np.int32(1)), "dense", draws)
     )
 
 
@@ -117,92 +151,41 @@ def _tend_joint(
     recipe: Recipe,
     plan: _Plan,
     notes: Notes,
-    simple_sigma: Any,
-    phase: Any,
-    evidence: Evidence,
+    scales_sigma: Numbers,
+    phase: Numbers,
+    draws: Draws,
     probe: Probe,
 ) -> _Plan:
-    xp, modes, table = namespace(plan), plan.tuner.shared.modes, plan.tuner.shared.table
-    assert table is not None
-    _, safe, every = map(np.array, possible_modes(recipe))
-    is_narrow = (
-        choice.can_join(recipe, spreads(recipe, evidence), modes) | (every == SIMPLE)
-    ).all()
-    wanted, is_in_use = xp.where(is_narrow, every, safe), (modes == JOINT).any()
-    cost = length.gradients_per_draw(plan.sigma, pace.typical(plan.log_step), recipe) * choice.work(
-        recipe, plan.tuner.shared
+    xp, tuner = namespace(plan), plan.tuner
+    is_in_use, is_wanted = tuner.shared.choice > 0, True
+    is_concentrated = price.is_concentrated(recipe, spreads(recipe, draws), tuner.kinds)
+    choice = fixed_joint.choice_for(recipe, is_concentrated)
+    refitted = when(
+        (phase == LEARN) & is_in_use, lambda: fixed_joint.refitted(recipe, tuner, draws), tuner
     )
-
-    def refit() -> _Plan:
-        roots = JointEvidence.of(recipe, plan.tuner, evidence).refit(recipe, table.roots)
-        return plan._replace(
-            tuner=plan.tuner.with_metric(modes, root_table(roots, plan.tuner.tuning.slot))
-        )
-
-    plan = when((phase == LEARN) & is_in_use, refit, plan)
-    is_wanted: Any = True
+    plan = plan._replace(tuner=refitted)
     if recipe.metric == "auto":
-        is_far = is_climbing(evidence.draws.value, recipe.layout.dimension) | rescue.are_apart(
-            recipe, evidence
+        dimension, work = (
+            recipe.layout.dimension,
+            xp.where(is_in_use, 1 + recipe.joint_surcharge, 1),
         )
-        is_wanted = (is_far | choice.joint_pays(recipe, cost, plan.sigma)) & (wanted == JOINT).any()
-        simple_cost = length.gradients_per_draw(
-            simple_sigma, pace.typical(notes.simple_log_step), recipe
+        cost = work * length.gradients_per_draw(plan.sigma, pace.typical(plan.log_step), recipe)
+        is_far = is_rising(draws.values, dimension) | rescue.are_apart(draws, dimension)
+        is_wanted = (is_far | price.joint_pays(recipe, cost, plan.sigma)) & (choice > 0)
+        scales_cost = length.gradients_per_draw(
+            scales_sigma, pace.typical(notes.scouted_log_step), recipe
         )
-        falls_back = (phase == REVIEW) & is_in_use & (cost > simple_cost)
-        shared = plan.tuner.shared._replace(modes=xp.where(falls_back, SIMPLE, modes))
-        log_step, sigma = choose(
-            falls_back, (notes.simple_log_step, simple_sigma), (plan.log_step, plan.sigma)
+        plain = refitted._replace(shared=refitted.shared._replace(choice=np.int32(0)))
+        falls_back = (phase == REVIEW) & is_in_use & (cost > scales_cost)
+        plan = choose(
+            falls_back, _Plan(plain, notes.scouted_log_step, scales_sigma, plan.row), plan
         )
-        plan = _Plan(plan.tuner._replace(shared=shared), log_step, sigma, plan.row)
-    return when(
-        (phase == SURVEY) & is_wanted,
-        lambda: _start_joint(recipe, plan, notes, wanted, evidence, probe),
-        plan,
-    )
 
+    def start() -> _Plan:
+        tuner, gradients, moved = fixed_joint.started(
+            recipe, plan.tuner, notes.starts, choice, probe
+        )
+        row = plan.row._replace(gradients=plan.row.gradients + gradients, restarts=moved.sum())
+        return _Plan(*pace.afresh(tuner), xp.ones_like(plan.sigma), row)
 
-def _start_joint(
-    recipe: Recipe, plan: _Plan, notes: Notes, modes: Any, evidence: Evidence, probe: Probe
-) -> _Plan:
-    """The first chain of each slot gives it an anchor and a root, by a climb where one is made."""
-    tuner, generators, xp = plan.tuner, recipe.generators, namespace(plan)
-    chains, mask = len(tuner.point.value), generators.mask(modes == JOINT)
-    slots = recipe.num_slots(chains)
-    slot = xp.arange(chains, dtype=np.int32) % slots
-    scales = generators.scales(tuner.tuning.simple)[:slots]
-    tops = take(tuner.point, slot)
-    roots = first_root(scales, recipe.has_full_root)
-    picks = None
-    row = plan.row
-    if recipe.has_full_root and not recipe.num_temperatures:
-        steps = affordable_steps(recipe.newton_work, slots)
-        feet = take(rescue.feet(tuner, notes.starts), slice(slots))
-        peaks: Peak = each(
-            lambda own: climb(generators, mask, probe, own[0], own[1], steps, recipe.has_walls),
-            (feet, scales),
-        )
-        tops, roots, point = take(peaks.point, slot), peaks.root, tuner.point
-        forces = generators.force(
-            generators.anchors(tops.coordinates), point.coordinates, point.gradient
-        )
-        whitened = jax.vmap(lambda k, force: root_table(roots, slot).times("transpose", k, force))(
-            slot, xp.where(mask, forces, 0)
-        )
-        is_astray = rescue.is_astray(point, tops, whitened, mask.sum())
-        tuner = tuner._replace(point=choose(is_astray, tops, point))
-        # A chain that did not climb may be in a better mode than the first of its slot.
-        masses = peaks.mass[slot] + xp.maximum(point.value - tops.value, 0)
-        masses, measured = (
-            (rescue.levels(evidence), 0) if recipe.has_walls else (masses, mask.sum())
-        )
-        picks = rescue.donors(recipe, masses, measured, evidence, ~is_astray)
-        row = row._replace(
-            gradients=row.gradients + peaks.gradients.sum(),
-            restarts=(is_astray & (picks == np.arange(chains))).sum(),
-        )
-    tuner = tuner.with_metric(
-        modes, root_table(roots, slot), anchors=generators.anchors(tops.coordinates), slot=slot
-    )
-    plan = _Plan(*pace.afresh(tuner), xp.ones_like(plan.sigma), row)
-    return plan if picks is None else _restart(plan, picks)
+    return when((phase == SURVEY) & is_wanted, start, plan)

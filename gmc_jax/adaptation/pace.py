@@ -6,7 +6,7 @@ import numpy as np
 
 from gmc_jax.adaptation import length, step_size
 from gmc_jax.adaptation.recipe import Recipe
-from gmc_jax.adaptation.state import SIMPLE, Tuner
+from gmc_jax.adaptation.state import Tuner
 from gmc_jax.adaptation.timetable import REVIEW, SCOUT, Window
 from gmc_jax.common.anywhere import median, namespace
 
@@ -34,8 +34,8 @@ def set_pace(recipe: Recipe, tuner: Tuner, window: Window, log_step: Any, sigma:
     ceiling = xp.where(is_scouting, np.inf, length.LONGEST * sigma / fewest)
     if recipe.learns and recipe.stages > 1:
         ceiling = xp.minimum(ceiling, step_size.largest_stage(recipe.target_acceptance_rate))
-    for mode, metric in zip(shared.modes, tuner.tuning.simple, strict=True):
-        ceiling = xp.minimum(ceiling, xp.where(mode == SIMPLE, metric.max_step_size(), np.inf))
+    for kind, metric in zip(tuner.kinds, tuner.tuning.scales, strict=True):
+        ceiling = xp.minimum(ceiling, xp.where(kind == 0, metric.max_step_size(), np.inf))
     ceiling = xp.clip(xp.log(ceiling), -step_size.LOG_LIMIT, step_size.LOG_LIMIT)
     has_diverged = is_late & step_size.diverges(step, window.size)
     ceiling = xp.minimum(ceiling, step_size.cautious_ceiling(step, log_step, has_diverged))

@@ -9,8 +9,6 @@ from gmc_jax.common.linalg import matmul
 
 # A chain's log scale is known to about this, over the root of the number of draws.
 _SCALE_NOISE = 2.0
-# Each chain may borrow from this many others, which keeps pooling linear in the chains.
-_DONORS = 32
 # Two columns are at the same place if their entries differ by fewer variances than this.
 _SAME_PLACE = 3.0
 
@@ -37,17 +35,14 @@ def pool_columns(mean: Any, variance: Any, outer: Any) -> tuple[Any, Any]:
     # The axes become (..., chain, column, donor, donor's column, entry).
     mean, variance = (xp.moveaxis(x, 0, -3) for x in (mean, variance))
     own = (..., None, None, slice(None))
-    donor = (..., None, None, slice(_DONORS), slice(None), slice(None))
+    donor = (..., None, None, slice(None), slice(None), slice(None))
     spread = variance[own] + variance[donor] + xp.finfo(mean.dtype).tiny
     gaps = [((mean[own] - sign * mean[donor]) ** 2 / spread).mean(-1) for sign in (1, -1)]
     is_near, is_same = xp.minimum(*gaps) < _SAME_PLACE, np.eye(columns, dtype=bool)[:, None]
     # Columns that are spread widely are all near each other; then only the same one counts.
     share = xp.where((is_near & is_same).any(-1, keepdims=True), is_same, is_near)
     share = share.reshape(*share.shape[:-4], chains * columns, -1).astype(mean.dtype)
-    donors = xp.moveaxis(outer[:_DONORS], 0, -4).reshape(*share.shape[:-2], -1, size * size)
+    donors = xp.moveaxis(outer, 0, -4).reshape(*share.shape[:-2], -1, size * size)
     borrowed = matmul(share, donors).reshape(*mean.shape, size)
-    is_apart = (
-        (np.arange(chains) >= _DONORS).astype(mean.dtype).reshape(-1, *[1] * (outer.ndim - 1))
-    )
-    total = xp.moveaxis(share.sum(-1).reshape(*mean.shape[:-1], 1, 1), -4, 0) + is_apart
-    return (xp.moveaxis(borrowed, -4, 0) + is_apart * outer) / total, total
+    total = xp.moveaxis(share.sum(-1).reshape(*mean.shape[:-1], 1, 1), -4, 0)
+    return xp.moveaxis(borrowed, -4, 0) / total, total

@@ -2,44 +2,29 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from gmc_jax.adaptation.recipe import JOINT_RANK, Recipe
+from gmc_jax.adaptation.recipe import MOST_CLIMBERS
 from gmc_jax.adaptation.step_size import StepSize
-from gmc_jax.common.anywhere import copies, median, namespace
-from gmc_jax.common.trees import take
+from gmc_jax.common.anywhere import Numbers, median, namespace
 from gmc_jax.kernels.target import Point
 from gmc_jax.kernels.tempering import Ladder
-from gmc_jax.metrics.combinators import ProductMetric, SwitchMetric, resolved
-from gmc_jax.metrics.joint import JointMetric, RootTable
-from gmc_jax.metrics.mapped import MappedMetric, Mapping
-from gmc_jax.metrics.roots import LowRankRoot, PlainRoot
-from gmc_jax.metrics.sparse_root import SparseRoot
-
-# A block's mode: which of its metrics is in use.
-SIMPLE, DENSE, JOINT, MAPPED = range(4)
+from gmc_jax.metrics.base import Metric
+from gmc_jax.metrics.tables import Table, kinds, option
 
 
 class Tuning(NamedTuple):
-    """Each chain's metrics. The simple one goes on learning, to be compared and fallen back on."""
+    """Each chain's own. Scales go on learning under a table, to be compared and fallen back on."""
 
-    simple: tuple[Any, ...]
-    dense: tuple[Any, ...]  # None for a block that has none
-    anchors: tuple[Any, ...] | None  # None if the run has no joint metric
-    slot: Any  # in the table of joint roots
+    scales: tuple[Metric, ...]
+    slots: tuple[Numbers, ...]  # in each table
 
 
 class Shared(NamedTuple):
-    length: Any  # the most gradients that a trajectory takes
-    modes: Any
-    table: RootTable | None
+    length: Numbers  # the most gradients that a trajectory takes
+    tables: tuple[Table, ...]
+    choice: Numbers  # under a trace, and otherwise None; see `tables.option`
     ladder: Ladder | None
-    mapping: Mapping | None = None
-
-    @property
-    def is_sparse(self) -> bool:
-        return self.table is not None and isinstance(self.table.first, SparseRoot)
 
 
 class Tuner(NamedTuple):
@@ -50,74 +35,56 @@ class Tuner(NamedTuple):
     tuning: Tuning
     shared: Shared
 
-    def with_metric(self, modes: Any, table: Any, **tuning: Any) -> "Tuner":
-        shared = self.shared._replace(modes=modes.astype(np.int32), table=table)
-        return self._replace(tuning=self.tuning._replace(**tuning), shared=shared)
+    @property
+    def kinds(self) -> Numbers:
+        return kinds(len(self.tuning.scales), self.shared.tables, self.shared.choice)
 
-    def with_mapping(self, mapping: Mapping) -> "Tuner":
-        """It takes the joint metric's place."""
-        modes = np.where(self.shared.modes >= JOINT, SIMPLE, self.shared.modes)
-        modes[list(mapping.members)] = MAPPED
-        return self._replace(shared=self.shared._replace(modes=modes, mapping=mapping))
+    @property
+    def fitted(self) -> list[tuple[Table, Numbers]]:
+        """Each table, with the chains' slots in it."""
+        return list(zip(self.shared.tables, self.tuning.slots, strict=True))
+
+    def table(self, *of_kinds: str) -> Table | None:
+        return next((table for table in self.shared.tables if table.kind in of_kinds), None)
+
+    def with_scales(self, scales: tuple[Metric, ...]) -> "Tuner":
+        return self._replace(tuning=self.tuning._replace(scales=scales))
+
+    def with_fitted(self, fitted: list[tuple[Table, Numbers]], choice: Any = None) -> "Tuner":
+        tables, slots = zip(*fitted, strict=True) if fitted else ((), ())
+        shared = self.shared._replace(tables=tables, choice=choice)
+        return self._replace(tuning=self.tuning._replace(slots=slots), shared=shared)
+
+    def with_table(self, table: Table, slots: Numbers) -> "Tuner":
+        """It takes the place of any table that has one of its blocks."""
+        others = [x for x in self.fitted if not set(x[0].blocks) & set(table.blocks)]
+        return self.with_fitted([*others, (table, slots)])
+
+    def narrowed(self, choice: int) -> "Tuner":
+        return self.with_fitted(list(option(tuple(self.fitted), choice)))
 
 
 class Row(NamedTuple):
     """What happened in one window."""
 
-    transitions: Any
-    gradients: Any
-    step_size: Any
-    length: Any
-    modes: Any
-    divergences: Any
-    restarts: Any  # chains that began again from another at its end
+    transitions: Numbers
+    gradients: Numbers
+    step_size: Numbers
+    length: Numbers
+    kinds: Numbers
+    divergences: Numbers
+    restarts: Numbers  # chains that began again from another at its end
+    dropped: Numbers  # how far below the best lay the log mass of each mode that they left; or inf
 
 
-def row_of(tuner: Tuner, size: Any, log_step: Any) -> Row:
-    xp, step, shared = namespace(tuner), tuner.step, tuner.shared
-    zero = 0 * shared.length
-    pace = (xp.exp(median(log_step)), shared.length, shared.modes)
-    return Row(zero + size, step.gradients.sum(), *pace, step.divergences.sum(), zero)
+def row_of(tuner: Tuner, size: Numbers, log_step: Numbers) -> Row:
+    xp, step, length = namespace(tuner), tuner.step, tuner.shared.length
+    zero, dropped = 0 * length, np.full(MOST_CLIMBERS, np.inf, length.dtype)
+    pace = (xp.exp(median(log_step)), length, tuner.kinds)
+    return Row(zero + size, step.gradients.sum(), *pace, step.divergences.sum(), zero, dropped)
 
 
-def root_table(roots: Any, slot: Any) -> RootTable:
-    return RootTable(take(roots, 0), roots, (slot == 0).all())
-
-
-def blank_roots(recipe: Recipe, lead: tuple[int, ...], zeros: Any) -> Any:
-    """`zeros` makes an array of a given shape."""
-    size = recipe.generators.size
-    if recipe.has_full_root:
-        return PlainRoot(zeros((*lead, size, size)))
-    shapes = [(size,), (size, JOINT_RANK), (JOINT_RANK,)]
-    return LowRankRoot(*(zeros(lead + shape) for shape in shapes))
-
-
-def current_metric(recipe: Recipe, tuning: Tuning, shared: Shared) -> Any:
-    """Of one chain. What the recipe knows of the choice leaves the other metrics out."""
-    modes, table = shared.modes, shared.table
-    if recipe.choice is not None:
-        modes = np.array(recipe.choice.modes)
-        table = table if JOINT in recipe.choice.modes else None
-        if table is not None:
-            table = RootTable(table.first, table.roots, np.bool_(recipe.choice.is_pooled))
-    own = ProductMetric(
-        tuple(
-            simple if dense is None else SwitchMetric(modes[i] == DENSE, simple, dense)
-            for i, (simple, dense) in enumerate(zip(tuning.simple, tuning.dense, strict=True))
-        )
-    )
-    if shared.mapping is not None:
-        return MappedMetric(resolved(own), shared.mapping)
-    if tuning.anchors is None or table is None:
-        return resolved(own)
-    return JointMetric(
-        recipe.generators, resolved(own), tuning.anchors, table, tuning.slot, modes == JOINT
-    )
-
-
-def for_each_chain(tree: Any, lead: tuple[int, ...], xp: Any) -> Any:
-    tree = jax.tree.map(xp.asarray, tree)
-    for count in reversed(lead):
-        tree = copies(tree, count)
-    return tree
+def no_rows(tuner: Tuner) -> Row:
+    none, blocks = np.zeros(0, tuner.shared.length.dtype), len(tuner.tuning.scales)
+    kinds, dropped = np.zeros((0, blocks), np.int32), none.reshape(0, MOST_CLIMBERS)
+    return Row(none, none, none, none, kinds, none, none, dropped)

@@ -30,6 +30,7 @@ class Window(NamedTuple):
     size: Any
     phase: Any
     flips: Any  # try sign flips; in other windows they would blur the fit
+    swaps: Any = True  # likewise under tempering, while a metric is on trial
 
 
 def timetable(num_warmup: int | None, learning: tuple[int, ...] = LEARNING) -> list[Window]:

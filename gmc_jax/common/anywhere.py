@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmc_jax.common.trees import Tree, is_traced, only_if, take
+from gmc_jax.common.trees import Tree, is_traced, take
 
 T = TypeVar("T")
+# An array or a scalar: NumPy's on the host, and JAX's under a trace.
+Numbers = Any
 # For `.at[indices]`, where the indices are known to be right.
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -31,6 +33,10 @@ def choose(condition: Any, if_true: T, if_false: T) -> T:
         return like(if_true, if_false) if condition else if_false
 
     def pick(a: Any, b: Any) -> Any:
+        if a is b:
+            return b
+        if is_traced(condition) and not condition.ndim:
+            return jax.lax.select(condition, jnp.asarray(a, jnp.result_type(b)), b)
         mask = condition.reshape(condition.shape + (1,) * (b.ndim - condition.ndim))
         return namespace(condition, a, b).where(mask, a, b).astype(b.dtype)
 
@@ -39,9 +45,45 @@ def choose(condition: Any, if_true: T, if_false: T) -> T:
 
 def when(condition: Any, change: Callable[[], T], unchanged: T) -> T:
     """`change()` is computed only if the condition holds."""
-    if is_traced(condition):
-        return only_if(condition, lambda: like(change(), unchanged), unchanged)
-    return like(change(), unchanged) if condition else unchanged
+    if not is_traced(condition):
+        return like(change(), unchanged) if condition else unchanged
+    # vmap traces a branch twice, but a jitted one only once.
+    branch = jax.jit(lambda: choose(_if_batched(condition), change(), unchanged))
+    return jax.lax.cond(_in_any_batch(condition), branch, lambda: unchanged)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_batch(flag: Any) -> Any:
+    """vmap runs both branches of a condition that differs within its batch, even if it does not."""
+    return flag
+
+
+@_in_any_batch.def_vmap
+def _over_the_batch(size: int, is_batched: Any, flags: Any) -> tuple[Any, bool]:
+    return _in_any_batch(flags.any()), False
+
+
+@jax.custom_batching.custom_vmap
+def _if_batched(flag: Any) -> Any:
+    """Inside its own branch a condition is known to hold, and no select need be compiled."""
+    return jnp.ones_like(flag)
+
+
+@_if_batched.def_vmap
+def _each_its_own(size: int, is_batched: Any, flags: Any) -> tuple[Any, bool]:
+    return flags, True
+
+
+def one_of(index: Any, branch: Callable[[int, Any], T], count: int) -> T:
+    """`branch(index, True)`, for an index that is traced. Each branch is part of the program.
+
+    Under vmap, a branch runs if any member names it. For the others its second argument is False.
+    """
+    branches = [jax.jit(functools.partial(branch, k)) for k in range(count)]
+    outcome = jax.tree.map(jnp.zeros_like, branches[0].eval_shape(index == 0))
+    for k, each in enumerate(branches):
+        outcome = when(index == k, functools.partial(each, index == k), outcome)
+    return outcome
 
 
 def fold(step: Callable[[Any, Any], Any], start: Any, items: Any) -> Any:
@@ -55,7 +97,7 @@ def repeat_while(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T, 
     if xp is jnp:
         return jax.lax.while_loop(goes_on, lambda now: like(step(now), now), state)
     while goes_on(state):
-        state = like(step(state), state)
+        state = step(state)
     return state
 
 
@@ -80,6 +122,6 @@ def finite_rows(tree: Tree, axes: int = 1) -> Any:
 
 
 def median(values: Any) -> Any:
-    """Along the first axis."""
+    """Along the first axis. Unlike NumPy's, it takes NaN for a large value: a chain may be lost."""
     ordered, size = namespace(values).sort(values, axis=0), len(values)
     return (ordered[(size - 1) // 2] + ordered[size // 2]) / 2

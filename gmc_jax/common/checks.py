@@ -57,6 +57,13 @@ def as_float(value: Any, name: str) -> jax.Array:
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
+def unmasked(value: Any, dtype: Any = float) -> Any:
+    """An array with NaN for each masked entry. It is NumPy's, unless the value is traced."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    return np.asarray(np.ma.filled(np.ma.asarray(value, dtype), np.nan))
+
+
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
     try:
         count = None if isinstance(value, bool) else operator.index(value)
@@ -97,6 +104,12 @@ def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> None:
     if not np.isfinite(number) or number < 0 or (number == 0 and not allow_zero):
         wanted = "zero or positive" if allow_zero else "positive"
         raise ValueError(f"{name} must be finite and {wanted}, but it is {value}.")
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but it is {value!r}.")
+    return bool(value)
 
 
 def check_interval(interval: float) -> None:

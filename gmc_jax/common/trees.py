@@ -1,11 +1,10 @@
 """Small helpers for pytrees."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
 
 Tree = Any
 T = TypeVar("T")
@@ -24,37 +23,8 @@ def node(cls: type[T]) -> type[T]:
     )
 
 
-def select(condition: Any, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: jax.lax.select(condition, a, b), if_true, if_false)
-
-
-def only_if(condition: Any, change: Callable[[], T], unchanged: T) -> T:
-    """`change()` is computed only if the condition holds."""
-    if not is_traced(condition):
-        return change() if condition else unchanged
-    # vmap traces a branch twice, but a jitted one only once.
-    branch = jax.jit(lambda: select(condition, change(), unchanged))
-    return jax.lax.cond(_in_any_batch(condition), branch, lambda: unchanged)
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_batch(flag: Any) -> Any:
-    """vmap runs both branches of a condition that differs within its batch, even if it does not."""
-    return flag
-
-
-@_in_any_batch.def_vmap
-def _over_the_batch(size: int, is_batched: Any, flags: Any) -> tuple[Any, bool]:
-    return _in_any_batch(flags.any()), False
-
-
 def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def repeat(tree: T, count: int) -> T:
-    """Add a leading axis of `count` copies."""
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), tree)
 
 
 def is_traced(tree: Tree) -> bool:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.extend.backend
 import jax.numpy as jnp
 import jaxlib
 import numpy as np
@@ -34,15 +35,22 @@ def cpu_options(*, is_thorough: bool, optimises: bool, plain_sums: bool) -> dict
     return options | ({"xla_disable_hlo_passes": "tree_reduction_rewriter"} if plain_sums else {})
 
 
+# XLA's usual CUDA graphs leave out loops, whose flag is then copied to the host at every turn.
+CUDA_GRAPHS = {
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,CONDITIONAL,WHILE"
+}
+
+
 def traced_doubts(rows: int) -> tuple[Doubt, ...]:
     """Of a density that sums over `rows` inside the user's program, where `SAFE` cannot be set."""
-    is_faulty = jaxlib.__version__.startswith("0.10.") and on_cpu() and rows > _SAFE_ROWS
+    is_faulty = jaxlib.__version__.startswith("0.10.") and has_cpu_compiler() and rows > _SAFE_ROWS
     if not is_faulty or _LIBRARY in os.environ.get("XLA_FLAGS", ""):
         return ()
     text = (
-        f"The density sums over {rows:,} rows. Under jit, jaxlib {jaxlib.__version__} can get such "
-        "sums wrong on a CPU, and the draws with them. Upgrade JAX, call this outside jit, or set "
-        f"XLA_FLAGS=--{_LIBRARY}=individual_dot before Python starts."
+        f"The density's sums have {rows:,} rows, of data or of chains. Under jit, jaxlib "
+        f"{jaxlib.__version__} can get such sums wrong on a CPU, and the draws with them. Upgrade "
+        "JAX; or give your jit compiler_options=gmc.compiler_options(), which cannot be seen from "
+        f"here; or set XLA_FLAGS=--{_LIBRARY}=individual_dot before Python starts."
     )
     return (Doubt("compiler", text),)
 
@@ -64,8 +72,27 @@ def full_precision() -> Iterator[None]:
 
 
 def on_cpu() -> bool:
-    """Elsewhere a conditional may cost a round trip to the host, and wide batches are cheap."""
+    """Which variant of a program to make. Elsewhere a conditional may cost a round trip to the
+    host, and wide batches are cheap. Tests replace this, to run that variant on a CPU.
+    """
+    return has_cpu_compiler()
+
+
+def has_cpu_compiler() -> bool:
     return home_device().platform == "cpu"
+
+
+def to_host_device(tree: Tree) -> Tree:
+    """JAX arrays in the host's memory, free to go to any device that computes with them."""
+    is_at_hand = not has_cpu_compiler() and "cpu" in jax.extend.backend.backends()
+    with jax.default_device(jax.local_devices(backend="cpu")[0] if is_at_hand else home_device()):
+        return jax.tree.map(_as_jax, tree)
+
+
+def _as_jax(array: Any) -> Any:
+    """JAX would round float64 if it is set to float32."""
+    is_kept = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+    return jax.device_put(array) if is_kept else array
 
 
 def home_device() -> Any:
@@ -103,8 +130,10 @@ def known(options: dict[str, Any]) -> dict[str, Any]:
     return dict(option for option in options.items() if _are_known(option))
 
 
-def safe_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
+def safe_jit(
+    function: Callable[..., Any], options: dict[str, Any] = SAFE, **settings: Any
+) -> Callable[..., Any]:
     """Only a program of its own can have options: inside the user's it is an ordinary `jit`."""
     nested = jax.jit(function, **settings)
-    alone = functools.cache(lambda: jax.jit(function, compiler_options=known(SAFE), **settings))
+    alone = functools.cache(lambda: jax.jit(function, compiler_options=known(options), **settings))
     return full_precision()(lambda *given: (nested if is_tracing(given) else alone())(*given))

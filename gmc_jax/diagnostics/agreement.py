@@ -7,7 +7,9 @@ import numpy as np
 
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.diagnostics.alignment import Parameters
-from gmc_jax.diagnostics.convergence import MANY_CHAINS, mixing
+from gmc_jax.diagnostics.convergence import mixing
+from gmc_jax.diagnostics.estimators import MANY_CHAINS
+from gmc_jax.diagnostics.levels import ROUNDING, level_gap
 from gmc_jax.diagnostics.mixing import ESS_FLOOR, agrees, disagreement, r_hat_limit, worst_of
 from gmc_jax.diagnostics.quantities import Parameter, quantities
 from gmc_jax.diagnostics.symmetry import Judge, find_remedy
@@ -52,8 +54,8 @@ def troubles(parameters: Parameters, floor: float = ESS_FLOOR) -> Iterator[Troub
 def _is_slow(series: np.ndarray, r_hat: float) -> bool:
     """A chain in a mode of its own mixes well within it. `series` is (chain, draw)."""
     chains, draws = series.shape
-    if draws > 1 and not np.ptp(series, axis=1).any():
-        return True
+    if draws > 1 and np.median(np.ptp(series, axis=1)) == 0:
+        return False  # frozen
     if chains >= MANY_CHAINS:
         # They may be too short for that, but they show a gap between modes.
         return not np.diff(np.sort(series.mean(1))).max() > series.std() / 2
@@ -83,14 +85,16 @@ def mixing_doubts(
     found = list(troubles(parameters))
     apart = [trouble for trouble in found if trouble.disagrees]
     level = Parameter(_LEVEL, lp, None)
-    # Rounding alone can tell chains apart where the density is flat.
-    levels_differ = np.ptp(lp) > 1e-3 and not agrees(level)
+    gap = level_gap(lp)
+    levels_differ = bool(gap) or (np.ptp(lp) > ROUNDING and not agrees(level))
     if levels_differ and not apart:
         apart = [trouble for trouble in troubles({level.name: level}) if trouble.disagrees]
+    if gap and not apart:
+        apart = [Trouble(_LEVEL, f"{_LEVEL} (its means are {gap:.3g} apart)", True, np.inf)]
     if apart:
         opening = f"Chains disagree on {', '.join(trouble.text for trouble in apart)}"
         names = {trouble.name for trouble in apart}
-        is_slow = any(trouble.is_slow for trouble in apart)
+        is_slow = not gap and any(trouble.is_slow for trouble in apart)
         # Sorting slow chains brings them together too, so for those only the density can vouch.
         is_futile = levels_differ or (is_slow and judge is None)
         remedy = None if is_futile else find_remedy(parameters, names, judge, deadline)

@@ -7,7 +7,6 @@ import numpy as np
 from gmc_jax.diagnostics.alignment import as_frames, find_transforms, is_proper
 from gmc_jax.diagnostics.quantities import Parameter, circular_mean
 from gmc_jax.manifolds.built_in import is_built_in
-from gmc_jax.manifolds.chart import Chart
 from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.covariances import CorrelationCholesky
 from gmc_jax.manifolds.grassmann import Grassmann
@@ -16,6 +15,7 @@ from gmc_jax.manifolds.power import map_leading
 from gmc_jax.manifolds.signs import num_signs
 from gmc_jax.manifolds.sphere import Sphere
 from gmc_jax.manifolds.states import DensityMatrix
+from gmc_jax.manifolds.transformed import Transformed
 from gmc_jax.manifolds.unitary import ComplexColumns, ComplexSphere
 
 # A column whose mean is shorter than this share of its mean up to sign points both ways.
@@ -37,7 +37,7 @@ def centre(parameter: Parameter, *, has_flips: bool = False) -> np.ndarray:
         return _nearest_by_code(parameter, mean)
     if isinstance(base, CorrelationCholesky):
         return mean / np.linalg.norm(mean, axis=-1, keepdims=True)
-    if base is None or (isinstance(base, Chart) and is_built_in(base)):
+    if base is None or (isinstance(base, Transformed) and is_built_in(base)):
         return mean
     if isinstance(base, RigidMotion):
         rotation, shift = split_pose(mean)

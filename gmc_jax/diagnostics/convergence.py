@@ -12,19 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmc_jax.common.machine import num_cores
+from gmc_jax.diagnostics.estimators import MANY_CHAINS, SUPERCHAINS, geyer, mixing_of_scores
 from gmc_jax.diagnostics.ranks import labelled_sort, normal_scores, score_table, slabs
 
-# From this many chains on they are grouped into superchains, and R-hat is the nested one.
-MANY_CHAINS = 64
-_SUPERCHAINS = 16
 FEWEST_DRAWS = 8
 # Most series are uncorrelated by this lag, and need no Fourier transform.
 _DIRECT_LAGS = 12
 _BLOCK_ENTRIES, _THREAD_ENTRIES = 2**17, 2**21
 # The rough statistics cut all draws into this many batches, or a few more.
 _BATCHES = 64
-# Chance scatters the chains' means so widely, for one quantity in this many, that they set its ESS.
-_SURPRISE = 1e6
 
 
 class Mixing(NamedTuple):
@@ -35,12 +31,12 @@ class Mixing(NamedTuple):
 
 def superchain_ids(num_chains: int) -> np.ndarray:
     chains = np.arange(num_chains)
-    return chains % _SUPERCHAINS if num_chains >= MANY_CHAINS else chains
+    return chains % SUPERCHAINS if num_chains >= MANY_CHAINS else chains
 
 
 def num_compared(num_chains: int) -> int:
     """How many means R-hat compares."""
-    return _SUPERCHAINS if num_chains >= MANY_CHAINS else 2 * num_chains
+    return SUPERCHAINS if num_chains >= MANY_CHAINS else 2 * num_chains
 
 
 def can_compare(num_chains: int, num_draws: int) -> bool:
@@ -123,89 +119,27 @@ def _exact(echo: int, halves: np.ndarray) -> list[np.ndarray]:
     rows = _centred(halves, np.float64, rows)
     rows -= rows.ravel()[middles].mean(1, keepdims=True)
     folded = normal_scores(np.abs(rows, out=rows))[0].reshape(halves.shape)
-    r_hat = np.fmax(_r_hat(scores), _r_hat(folded))
-    ess, spread_ess = _honest_ess(scores, echo), _honest_ess(folded, echo)
-    if echo > 1:
-        # What echoes is the mode that a state is in, and ranks hide how far apart the modes are.
-        values = _centred(halves, np.float64).reshape(halves.shape)
-        ess = np.fmin(ess, _honest_ess(values, echo))
-    found = (r_hat, ess, spread_ess)
+    found = mixing_of_scores(
+        scores, folded, lambda: _centred(halves, np.float64).reshape(halves.shape), echo, _time
+    )
     return [np.where(is_missing, np.nan, x) for x in found]
 
 
-def _r_hat(scores: np.ndarray) -> np.ndarray:
-    count, chains, parts, draws = scores.shape
-    means = scores.mean(-1, keepdims=True)
-    centred = scores - means
-    means, variances = means[..., 0].astype(float), np.vecdot(centred, centred).astype(float)
-    variances /= max(draws - 1, 1)
-    if chains < MANY_CHAINS:
-        return np.sqrt(means.var((1, 2), ddof=1) / variances.mean((1, 2)) + 1 - 1 / draws)
-    means, variances = (
-        x[:, : chains - chains % _SUPERCHAINS].reshape(count, -1, _SUPERCHAINS, parts)
-        for x in (means, variances)
-    )
-    within = means.var((1, 3), ddof=1).mean(1) + variances.mean((1, 2, 3))
-    return np.sqrt(1 + means.mean((1, 3)).var(1, ddof=1) / within)
-
-
-def _honest_ess(scores: np.ndarray, echo: int) -> np.ndarray:
-    """Geyer's sum ends at the first lag without a likeness. Means over longer runs see past it."""
-    from scipy.special import chdtri
-
-    count, chains, parts, draws = scores.shape
-    rows = scores.reshape(count, -1)
-    variance = np.vecdot(rows, rows) / rows.shape[1] - rows.mean(1) ** 2
-    ess = np.full(count, np.inf)
-    if parts > 1:
-        ess = _ess(scores.reshape(count, -1, draws))
-    if echo > 1 and parts > 1:
-        size = min(echo, draws // 2)
-        means = scores[..., : draws - draws % size].reshape(count, chains * parts, -1, size).mean(3)
-        ess = np.fmin(ess, _ess(means) * variance / means.var((1, 2)))
-    if chains == 1:
-        return ess
-    by_scatter = chains * variance / scores.mean((2, 3)).var(1, float, ddof=1)
-    by_chance = chdtri(chains - 1, 1 / _SURPRISE) / (chains - 1)
-    return np.where(ess > by_chance * by_scatter, by_scatter, np.minimum(ess, 10 * rows.shape[1]))
-
-
-def _ess(scores: np.ndarray) -> np.ndarray:
+def _time(scores: np.ndarray) -> np.ndarray:
     _, chains, draws = scores.shape
     means = scores.mean(-1, keepdims=True)
     centred, between = scores - means, means[..., 0].astype(float).var(1, ddof=1)
     lags = range(min(_DIRECT_LAGS, draws))
     products = [np.vecdot(centred[..., k:], centred[..., : draws - k]).sum(1, float) for k in lags]
-    times, is_done = _geyer(np.stack(products, 1) / (chains * draws), between, draws)
+    times, is_done = geyer(np.stack(products, 1) / (chains * draws), between, draws)
     if not is_done.all():
         from scipy import fft
 
         size = fft.next_fast_len(2 * draws, real=True)
         power = (np.abs(fft.rfft(centred[~is_done], size)) ** 2).mean(1, float)
-        times[~is_done] = _geyer(
-            fft.irfft(power, size)[:, :draws] / draws, between[~is_done], draws
-        )[0]
-    total = chains * draws
-    return np.where(np.isnan(times), total, total / np.maximum(times, 1 / np.log10(total)))
-
-
-def _geyer(covariances: np.ndarray, between: np.ndarray, draws: int) -> tuple[Any, Any]:
-    """The autocorrelation time by the initial monotone sequence, and whether the lags sufficed."""
-    within = covariances[:, :1]
-    rho = 1 - (within * draws / (draws - 1) - covariances) / (within + between[:, None])
-    rho[:, 0] = np.where(np.isnan(rho[:, 0]), np.nan, 1)
-    most = max((draws - 1) // 2, 1)
-    pairs = rho[:, : 2 * min(most, rho.shape[1] // 2)].reshape(len(rho), -1, 2)
-    sums = pairs.sum(-1)
-    has_ended = ~(sums > 0)
-    is_done = has_ended.any(1) | (sums.shape[1] == most)
-    has_ended[:, -1] = True
-    end = has_ended.argmax(1)
-    counted = np.where(np.arange(sums.shape[1]) < end[:, None], np.minimum.accumulate(sums, 1), 0)
-    last = pairs[np.arange(len(rho)), end]
-    return 2 * counted.sum(1) - 1 + np.where(
-        last.sum(1) >= 0, last[:, 0], np.maximum(last[:, 0], 0)
-    ), is_done
+        covariances = fft.irfft(power, size)[:, :draws] / draws
+        times[~is_done] = geyer(covariances, between[~is_done], draws)[0]
+    return times
 
 
 @functools.lru_cache(maxsize=1)

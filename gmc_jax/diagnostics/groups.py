@@ -10,7 +10,7 @@ from gmc_jax.common.trees import Tree, named_leaves, take
 from gmc_jax.common.xla import full_precision
 from gmc_jax.manifolds.circle import Circle, wrap
 from gmc_jax.manifolds.grassmann import Grassmann
-from gmc_jax.manifolds.poses import Quaternion
+from gmc_jax.manifolds.poses import Quaternion, with_one_sign
 
 Symmetry = Callable[[Tree], Tree]
 _LARGEST_GROUP, _ROUNDS = 1024, 2
@@ -94,9 +94,13 @@ def align_by_group(
             )
             least = np.fmin(distances, least)
         reference = reference + _gaps(base, reference, jax.tree.leaves(best)[index]).mean(0)
-    leaves = [
-        wrap(x) if isinstance(b, Circle) else x
-        for b, x in zip(bases, jax.tree.leaves(best), strict=True)
-    ]
-    best = jax.tree.unflatten(jax.tree.structure(draws), leaves)
-    return jax.tree.map(lambda new, old: new.reshape(old.shape), best, draws)
+    leaves, structure = jax.tree.flatten(
+        jax.tree.map(lambda new, old: new.reshape(old.shape), best, draws)
+    )
+    return jax.tree.unflatten(structure, map(_canonical, bases, leaves))
+
+
+def _canonical(base: Any, draws: np.ndarray) -> np.ndarray:
+    if isinstance(base, Quaternion):
+        return with_one_sign(draws)
+    return wrap(draws) if isinstance(base, Circle) else draws

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gmc_jax.diagnostics.convergence import (
-    MANY_CHAINS,
     Mixing,
     mixing,
     num_compared,
     plain_r_hat,
     rough_mixing,
 )
+from gmc_jax.diagnostics.estimators import MANY_CHAINS
 from gmc_jax.diagnostics.quantities import Parameter, Quantities, quantities
 
 R_HAT_LIMIT = 1.05
@@ -27,6 +27,9 @@ _FEW_NUMBERS = 100_000
 # An entry gets them later if its rough ESS is within this factor of the floor, or its rough R-hat
 # is half way to the limit. They are taken in batches, the worst first, until one is at fault.
 _ESS_MARGIN, _BATCH = 3, 32
+# Many chains are screened by about this many draws in all, but at least so many of each. Fewer
+# draws give a larger R-hat and a smaller ESS, so nothing at fault passes.
+_SCREENED_DRAWS, _FEWEST_SCREENED = 2**16, 4
 # Each of many chains may be too short to cross the target, if its draws are at most this alike.
 _LIKENESS = 0.9
 # Chains agree for the purpose of an alignment if R-hat is under this, which allows slow mixing.
@@ -56,6 +59,18 @@ def _views(table: Quantities, entries: np.ndarray) -> list[np.ndarray]:
     return [x if is_whole else x[..., entries] for x in views]
 
 
+def _thinned(table: Quantities) -> Quantities:
+    chains, draws, _ = table.values.shape
+    step = draws // max(_SCREENED_DRAWS // chains, _FEWEST_SCREENED)
+    if chains < MANY_CHAINS or step < 2:
+        return table
+    values, unsigned = (
+        None if x is None else np.ascontiguousarray(x[:, ::step])
+        for x in (table.values, table.unsigned)
+    )
+    return table._replace(values=values, unsigned=unsigned)  # type: ignore[arg-type]
+
+
 def mixing_of(
     table: Quantities, entries: np.ndarray, estimate: Callable[[np.ndarray], Mixing] | None = None
 ) -> Mixing:
@@ -82,7 +97,7 @@ def worst_of(
     chains, draws, _ = table.values.shape
     if chains * draws * len(entries) <= _FEW_NUMBERS or draws < 4 or table.echo > 1:
         return _worst(*figures(mixing_of(table, entries)), entries)
-    r_hat, ess = figures(mixing_of(table, entries, rough_mixing))
+    r_hat, ess = figures(mixing_of(table if is_shown else _thinned(table), entries, rough_mixing))
     by_r_hat, by_ess = np.argsort(-np.nan_to_num(r_hat, nan=np.inf)), np.argsort(ess)
     suspects = [(~(r_hat < (1 + limit) / 2)).sum(), (~(ess > _ESS_MARGIN * floor)).sum()]
     suspects = [max(count, _BATCH * is_shown) for count in suspects]
@@ -114,14 +129,18 @@ def disagreement(table: Quantities, worst: Worst, limit: float) -> tuple[int, fl
     if worst.r_hat > limit:
         return worst.r_hat_entry, worst.r_hat
     (chains, draws, _), entries = table.values.shape, table.judged
-    if chains < MANY_CHAINS or draws < 2 or table.values.dtype.kind != "f":
+    if chains < MANY_CHAINS or draws < 2:
         return None
-    r_hat = np.nan_to_num(np.fmax.reduce([*map(plain_r_hat, _views(table, entries))]))
     lags = np.arange(1, draws)
-    allowed = (1 - np.average(_LIKENESS**lags, weights=draws - lags)) ** -0.5
-    return (
-        (entries[r_hat.argmax()], r_hat.max()) if r_hat.max() > max(allowed, _AGREEMENT) else None
-    )
+    limit = max((1 - np.average(_LIKENESS**lags, weights=draws - lags)) ** -0.5, _AGREEMENT)
+
+    def one_by_one(table: Quantities, entries: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(np.fmax.reduce([*map(plain_r_hat, _views(table, entries))]))
+
+    if not len(entries := entries[one_by_one(_thinned(table), entries) > (1 + limit) / 2]):
+        return None
+    r_hat = one_by_one(table, entries)
+    return (entries[r_hat.argmax()], r_hat.max()) if r_hat.max() > limit else None
 
 
 def agrees(parameter: Parameter) -> bool:

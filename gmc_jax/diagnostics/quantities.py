@@ -1,11 +1,11 @@
 """The numbers by which a parameter's draws are summarised and judged."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmc_jax.common.anywhere import namespace
 from gmc_jax.manifolds.base import Compact, Manifold
-from gmc_jax.manifolds.chart import Chart
 from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.covariances import CorrelationCholesky
 from gmc_jax.manifolds.grassmann import Grassmann
@@ -14,6 +14,7 @@ from gmc_jax.manifolds.power import unwrap
 from gmc_jax.manifolds.sphere import Sphere
 from gmc_jax.manifolds.states import DensityMatrix
 from gmc_jax.manifolds.stiefel import Orthonormal
+from gmc_jax.manifolds.transformed import Transformed
 from gmc_jax.manifolds.unitary import ComplexColumns
 
 # A larger subspace is shown by its projector's diagonal.
@@ -53,26 +54,36 @@ class Quantities(NamedTuple):
         return self.label + f"[{', '.join(map(str, index))}]" * bool(index) + part
 
 
-def circular_mean(angles: np.ndarray) -> np.ndarray:
-    return np.arctan2(np.sin(angles).mean((0, 1)), np.cos(angles).mean((0, 1)))
+def circular_mean(angles: Any) -> Any:
+    xp = namespace(angles)
+    return xp.arctan2(xp.sin(angles).mean((0, 1)), xp.cos(angles).mean((0, 1)))
+
+
+def views(parameter: Parameter) -> list[Any]:
+    """The real numbers that stand for its draws; and under flips, those without the signs."""
+    values, base, xp = parameter.draws, parameter.base, namespace(parameter.draws)
+    if values.dtype.kind in "biu":
+        values = values.astype(float)
+    if isinstance(base, Circle):
+        # Cutting the circle opposite the mean keeps the seam out of the draws.
+        mean = circular_mean(values)[None, None]
+        values = mean + (values - mean + np.pi) % (2 * np.pi) - np.pi
+    elif isinstance(base, Grassmann) and base.n <= _LARGEST_PROJECTOR:
+        values = values @ values.swapaxes(-1, -2)
+    elif isinstance(base, Grassmann):
+        values = xp.einsum("...p,...p", values, values)
+    if xp.iscomplexobj(values):
+        values = xp.stack([values.real, values.imag], -1)
+    return [values, _up_to_sign(base, values)] if parameter.is_flipped else [values]
 
 
 def quantities(parameter: Parameter) -> Quantities:
-    label, values, base = parameter.name, parameter.draws, parameter.base
-    if isinstance(base, Circle):
-        # Cutting the circle opposite the mean keeps the seam out of the draws.
-        mean = circular_mean(values)
-        values = mean + (values - mean + np.pi) % (2 * np.pi) - np.pi
-    elif isinstance(base, Grassmann) and base.n <= _LARGEST_PROJECTOR:
-        label, values = f"projector({label})", values @ values.swapaxes(-1, -2)
-    elif isinstance(base, Grassmann):
-        label, values = f"projector_diagonal({label})", np.einsum("...p,...p", values, values)
-    if is_complex := np.iscomplexobj(values):
-        values = np.stack([values.real, values.imag], -1)
-    shape, unsigned = values.shape[2:], None
-    if parameter.is_flipped:
-        unsigned = _up_to_sign(base, values).reshape(*values.shape[:2], -1)
-    values = values.reshape(*values.shape[:2], -1)
+    label, base, is_complex = parameter.name, parameter.base, np.iscomplexobj(parameter.draws)
+    if isinstance(base, Grassmann):
+        label = f"projector{'_diagonal' * (base.n > _LARGEST_PROJECTOR)}({label})"
+    shown = views(parameter)
+    shape, (values, *others) = shown[0].shape[2:], (x.reshape(*x.shape[:2], -1) for x in shown)
+    unsigned = others[0] if others else None
     if isinstance(base, CorrelationCholesky):
         fixed = ~np.tri(base.n, dtype=bool)
         fixed[0, 0] = True
@@ -81,7 +92,7 @@ def quantities(parameter: Parameter) -> Quantities:
         is_constant = np.broadcast_to(np.eye(base.n)[..., None] * [0, 1] > 0, shape).ravel()
     elif isinstance(base, RigidMotion):
         is_constant = np.broadcast_to(np.arange(base.n + 1)[:, None] == base.n, shape).ravel()
-    elif not isinstance(base, Chart | Compact):
+    elif not isinstance(base, Transformed | Compact):
         # Of a recorded quantity or a user's manifold we know only what the draws show.
         is_constant = _is_constant(values)
     else:
@@ -94,16 +105,16 @@ def quantities(parameter: Parameter) -> Quantities:
     )
 
 
-def _up_to_sign(base: Manifold | None, values: np.ndarray) -> np.ndarray:
+def _up_to_sign(base: Manifold | None, values: Any) -> Any:
     if not isinstance(base, Sphere | Orthonormal):
-        return np.abs(values)
+        return abs(values)
     overlaps = (values * values[:1, -1:]).sum(-len(base.shape), keepdims=True)
-    return np.where(overlaps < 0, -values, values)
+    return namespace(values).where(overlaps < 0, -values, values)
 
 
 def _is_constant(values: np.ndarray) -> np.ndarray:
     low, high = values.min((0, 1)).astype(float), values.max((0, 1)).astype(float)
-    eps = np.finfo(values.dtype).eps if values.dtype.kind == "f" else 0
+    eps = np.finfo(values.dtype).eps
     return (low == high) | (np.isfinite(high) & (high - low <= 16 * eps * np.abs(high)))
 
 

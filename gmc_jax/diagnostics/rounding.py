@@ -8,11 +8,11 @@ import numpy as np
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.diagnostics.quantities import Parameter
 from gmc_jax.manifolds.bounded import Interval, Ordered, inner_bounds
-from gmc_jax.manifolds.chart import smallest_gap
 from gmc_jax.manifolds.covariances import CorrelationCholesky, PositiveDefinite
 from gmc_jax.manifolds.ordinary import Euclidean, Positive
 from gmc_jax.manifolds.poses import RigidMotion, split_pose
 from gmc_jax.manifolds.simplex import Simplex
+from gmc_jax.manifolds.transformed import smallest_gap
 
 FLOAT64 = "Turn on float64, with jax.config.update('jax_enable_x64', True)"
 # A smaller share of the draws than this changes no summary.

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from gmc_jax.common.doubts import Doubt, warn
 from gmc_jax.diagnostics.centre import centre
 from gmc_jax.diagnostics.quantities import Parameter
 from gmc_jax.manifolds.built_in import FIELDS
-from gmc_jax.manifolds.chart import Chart
 from gmc_jax.manifolds.circle import Circle, wrap
 from gmc_jax.manifolds.covariances import CorrelationCholesky, PositiveDefinite
 from gmc_jax.manifolds.grassmann import Grassmann
@@ -17,10 +17,13 @@ from gmc_jax.manifolds.simplex import Simplex
 from gmc_jax.manifolds.sphere import Sphere
 from gmc_jax.manifolds.states import DensityMatrix
 from gmc_jax.manifolds.stiefel import Stiefel
+from gmc_jax.manifolds.transformed import Transformed
 from gmc_jax.manifolds.unitary import ComplexColumns
 
 # Draws are turned into offsets in parts of about this many numbers.
 _PART = 2**22
+# The axes are unsteady if the centres of so many shares of the draws turn them by such an angle.
+_SHARES, _TURN = 8, 0.2
 
 
 def covariance(parameter: Parameter, frame: str, has_flips: bool) -> np.ndarray:
@@ -35,7 +38,41 @@ def covariance(parameter: Parameter, frame: str, has_flips: bool) -> np.ndarray:
         part = base._face(middle, part, part) if base and has_flips else part
         offsets = np.moveaxis(_offsets(base, middle, part, frame == "world"), 0, -1)
         total = total + offsets @ offsets.mT
+    if (
+        not isinstance(base, Quaternion)
+        and total.shape[-1] > 1
+        and _has_unsteady_axes(parameter, middle, has_flips)
+    ):
+        text = (
+            f"The axes of the covariance of {name} turn with the noise in its centre, so they "
+            "differ from run to run. Its eigenvalues do not. For fixed axes, take numpy.cov of the "
+            "entries of the draws."
+        )
+        warn([Doubt("unsteady_axes", text)])
     return total / len(draws)
+
+
+def _has_unsteady_axes(parameter: Parameter, middle: np.ndarray, has_flips: bool) -> bool:
+    """No choice of axes on a sphere is continuous everywhere."""
+    base, draws = parameter.base, parameter.draws.reshape(-1, *middle.shape)
+    is_chosen = isinstance(base, Sphere | Stiefel | Grassmann | ComplexColumns | DensityMatrix)
+    if base is None or not is_chosen or len(draws) < 2 * _SHARES:
+        return False
+    few = draws[:: len(draws) // (2 * _SHARES)].astype(middle.dtype)
+    few = base._face(middle, few, few) if has_flips else few
+
+    def about(point: np.ndarray) -> np.ndarray:
+        offsets = _offsets(
+            base, base._face(middle, point, point) if has_flips else point, few, False
+        )
+        return offsets - offsets.mean(0)
+
+    own = about(middle)
+    for share in np.array_split(draws, _SHARES):
+        other = about(centre(parameter._replace(draws=share[None]), has_flips=has_flips))
+        if (((other - own) ** 2).sum((0, -1)) > _TURN**2 * (own**2).sum((0, -1))).any():
+            return True
+    return False
 
 
 def cone(parameter: Parameter, mass: float, has_flips: bool) -> np.ndarray:
@@ -68,7 +105,7 @@ def _offsets(base: Any, middle: np.ndarray, draws: np.ndarray, in_world: bool) -
     gaps = wrap(draws - middle) if isinstance(base, Circle) else draws - middle
     if isinstance(base, PositiveDefinite | CorrelationCholesky):
         return gaps[..., *np.tril_indices(base.n, -isinstance(base, CorrelationCholesky))]
-    axes = len(base.shape) if isinstance(base, Chart | Circle) else middle.ndim
+    axes = len(base.shape) if isinstance(base, Transformed | Circle) else middle.ndim
     gaps = gaps.reshape(*gaps.shape[: gaps.ndim - axes], -1)
     gaps = np.concatenate([gaps.real, gaps.imag], -1) if np.iscomplexobj(gaps) else gaps
     return gaps[..., :-1] if isinstance(base, Simplex) else gaps

@@ -11,7 +11,8 @@ import numpy as np
 
 from gmc_jax.common.checks import check_interval
 from gmc_jax.diagnostics.centre import centre
-from gmc_jax.diagnostics.convergence import MANY_CHAINS, in_blocks
+from gmc_jax.diagnostics.convergence import in_blocks
+from gmc_jax.diagnostics.estimators import MANY_CHAINS
 from gmc_jax.diagnostics.mixing import ESS_FLOOR, R_HAT_LIMIT, mixing_of, worst_of
 from gmc_jax.diagnostics.quantities import Parameter, Quantities, quantities
 from gmc_jax.diagnostics.ranks import slabs
@@ -20,6 +21,8 @@ from gmc_jax.diagnostics.tables import as_html, as_text
 from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.poses import Quaternion, RigidMotion
 from gmc_jax.manifolds.rotations import SpecialOrthogonal
+
+_ROTATIONS = SpecialOrthogonal | RigidMotion | Quaternion
 
 
 class Statistics(NamedTuple):
@@ -46,7 +49,7 @@ def _describe(
     r_hat, ess = np.ones(len(entries)), np.full(len(entries), float(values[..., 0].size))
     r_hat[varies], ess[varies] = mixing_of(table, entries[varies])[:2]
     mean, *spread = in_blocks(functools.partial(_moments_and_interval, mass), values)
-    if isinstance(parameter.base, Circle | SpecialOrthogonal | RigidMotion | Quaternion):
+    if isinstance(parameter.base, Circle | _ROTATIONS):
         with np.errstate(all="ignore"):
             mean = centre(parameter).ravel()[entries]
     return Statistics._make([mean, *spread, ess, r_hat])
@@ -147,12 +150,28 @@ class Summary(Mapping[str, Statistics]):
             worst = worst_of(table, rest, R_HAT_LIMIT, ESS_FLOOR, is_shown=True)
             yield [label, "", "", "", "", f"{worst.ess:.0f}", f"{worst.r_hat:.3f}"]
 
+    def _notes(self) -> list[str]:
+        """Where the mean that is shown is far from the mean of each entry."""
+        turns = (p for p in self._parameters.values() if isinstance(p.base, _ROTATIONS))
+        with np.errstate(all="ignore"):
+            names = [
+                p.name
+                for p in turns
+                if (
+                    abs(centre(p) - p.draws.mean((0, 1), float))
+                    > p.draws.std((0, 1), float) / 2 + 0.01
+                ).any()
+            ]
+        text = f"The means of {', '.join(names)} are the entries of the mean rotation."
+        return [text] * bool(names)
+
     def __repr__(self) -> str:
-        notes = [textwrap.fill(f"Warning: {text}", 96) for text in self.warnings]
+        notes = self._notes() + [textwrap.fill(f"Warning: {text}", 96) for text in self.warnings]
         return "\n".join([self._heading, as_text(self._rows), *notes])
 
     def _repr_html_(self) -> str:
-        notes = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
+        notes = "".join(f"<p>{html.escape(text)}</p>" for text in self._notes())
+        notes += "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
         return f"<p>{html.escape(self._heading)}</p>{as_html(self._rows)}{notes}"
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from gmc_jax.diagnostics.alignment import Alignment, Parameters, align, as_frames, with_draws
 from gmc_jax.diagnostics.mixing import agrees
 from gmc_jax.diagnostics.quantities import Parameter
-from gmc_jax.manifolds.chart import Chart
 from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.manifolds.power import Power
 from gmc_jax.manifolds.signs import num_signs
+from gmc_jax.manifolds.transformed import Transformed
 from gmc_jax.manifolds.unitary import ComplexColumns
 
 # The log density at a stack of draws, by name. None where no code is at hand.
@@ -70,7 +70,7 @@ def _try(parameters: Parameters, plan: Alignment) -> Parameters | None:
 
 def _may_have_labels(parameter: Parameter) -> bool:
     """A mixture's components lie along the leading axis of a power, or of an ordinary array."""
-    is_stack = isinstance(parameter.manifold, Power | Chart | Circle | None)
+    is_stack = isinstance(parameter.manifold, Power | Transformed | Circle | None)
     return is_stack and parameter.draws.ndim > 2 and 1 < parameter.draws.shape[2] <= _MOST_LABELS
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmc_jax.adaptation.hubs import Funnel
+from gmc_jax.adaptation.candidates.hubs import Funnel
 from gmc_jax.common.doubts import Doubt, checked
 from gmc_jax.diagnostics.agreement import judged_parameters, mixing_doubts
 from gmc_jax.diagnostics.alignment import Parameters
@@ -15,7 +15,7 @@ from gmc_jax.diagnostics.rounding import FLOAT64, rounding_doubts
 from gmc_jax.diagnostics.symmetry import Judge
 from gmc_jax.manifolds.stiefel import Stiefel
 
-_FEWEST_ROUND_TRIPS = 20
+_FEWEST_ROUND_TRIPS, _SHORTEST_WARMUP = 20, 20
 # A log density that is resolved to worse than this distorts the Metropolis test.
 _RESOLUTION = 0.05
 _STUCK_RATE, _FROZEN_STEP = 0.05, 1e-12
@@ -23,8 +23,10 @@ _LOWEST_BFMI, _FEWEST_ENERGIES = 0.2, 100
 # With more than this share of trajectories lost at a wall, the wall is what slows the chains.
 _LOST_AT_A_WALL = 0.5
 _DEEP_TREES, _NEAR_A_WALL = 0.1, 0.1
+# The deepest causes, in the order in which they are told.
+_FIRST = ("no_room", "flat", "precision")
 # Causes that are enough to explain why chains disagree.
-_EXPLANATIONS = ("precision", "rounding", "wall", "stuck", "components", "period", "basis", "flat")
+_EXPLANATIONS = (*_FIRST, "rounding", "wall", "stuck", "components", "period", "basis")
 # What a funnel causes.
 _SYMPTOMS = ("divergence", "energy", "disagreement", "modes", "few_draws")
 
@@ -36,6 +38,7 @@ class Circumstances(NamedTuple):
     has_flips: bool
     tempering: Any
     thin: int
+    num_warmup: int
     reflects: bool
     funnels: tuple[Funnel, ...]
     is_mapped: bool
@@ -49,14 +52,14 @@ def doubts(parameters: Parameters, stats: dict[str, np.ndarray], run: Circumstan
     found += [doubt for doubt in run.known if not (found and doubt.kind == "precision")]
     for parameter in parameters.values():
         found += checked(f"the rounding of {parameter.name}", rounding_doubts, parameter)
-    found += checked("the trajectories", kernel_doubts, stats, names, run.reflects)
+    found += checked("the trajectories", _kernel_doubts, stats, names, run)
     found += checked("the components", component_doubts, parameters, run.has_flips)
     if run.tempering is not None:
         given = (run.tempering, *stats["lp"].shape, run.thin)
         found += checked("the round trips", _tempering_doubts, *given)
     found += checked("the chains' agreement", _agreement_doubts, parameters, stats, run, found)
     found = [*_funnel_doubts(run, found), *found]
-    return sorted(found, key=lambda doubt: (doubt.kind != "flat", doubt.kind != "precision"))
+    return sorted(found, key=lambda doubt: [doubt.kind != kind for kind in _FIRST])
 
 
 def _agreement_doubts(
@@ -106,16 +109,17 @@ def precision_doubts(lp: np.ndarray, names: str) -> Iterator[Doubt]:
         )
 
 
-def kernel_doubts(
-    stats: dict[str, np.ndarray], names: str, reflects: bool = False
-) -> Iterator[Doubt]:
+def _kernel_doubts(stats: dict[str, np.ndarray], names: str, run: Circumstances) -> Iterator[Doubt]:
     chains, draws = stats["lp"].shape
+    untuned = (
+        f"A warm-up of {run.num_warmup} transitions cannot tune the step: leave num_warmup out."
+    ) * (run.num_warmup < _SHORTEST_WARMUP)
     # A step too small to change the point is always accepted.
     is_stuck = (stats["acceptance_rate"].mean(1) < _STUCK_RATE) | (
         stats["step_size"].max(1) < _FROZEN_STEP
     )
     lost, rate = stats["outside_support"].mean(), stats["acceptance_rate"].mean()
-    if lost > _LOST_AT_A_WALL > rate and not reflects:
+    if lost > _LOST_AT_A_WALL > rate and not run.reflects:
         yield Doubt(
             "wall",
             f"{lost:.0%} of the trajectories of {names} were lost at a wall, where the density is "
@@ -124,18 +128,22 @@ def kernel_doubts(
             "manifold, as Positive, Interval and Ordered do.",
         )
     if draws >= FEWEST_DRAWS and is_stuck.any():
-        yield Doubt(
-            "stuck",
-            f"Chains {np.flatnonzero(is_stuck)[:10].tolist()} are stuck: {names} hardly ever "
-            "moved. Check that the density is smooth and finite around the start, or give an "
-            "initial_position.",
+        advice = untuned or (
+            "Check that the density is smooth and finite around the start, or give an "
+            "initial_position."
         )
+        stuck = np.flatnonzero(is_stuck)[:10].tolist()
+        yield Doubt("stuck", f"Chains {stuck} are stuck: {names} hardly ever moved. {advice}")
     if divergences := int(stats["diverging"].sum()):
+        advice = untuned or (
+            "Try target_acceptance_rate=0.95, or rescale a parameter whose spread depends on "
+            "another."
+        )
         yield Doubt(
             "divergence",
             f"{divergences} of {chains * draws} draws of {names} came after a divergence, so a "
-            "region of high curvature, or with a gradient that is not finite, may be missed. Try "
-            "target_acceptance_rate=0.95, or rescale a parameter whose spread depends on another.",
+            "region of high curvature, or with a gradient that is not finite, may be missed. "
+            + advice,
         )
     if stats["failed"].mean() > 0.5:
         yield Doubt(

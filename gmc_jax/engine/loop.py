@@ -13,25 +13,24 @@ from jax import Array
 from gmc_jax.adaptation import step_size
 from gmc_jax.adaptation.length import jitter
 from gmc_jax.adaptation.recipe import Recipe
-from gmc_jax.adaptation.state import Shared, Tuning, current_metric
+from gmc_jax.adaptation.state import Shared, Tuning
 from gmc_jax.adaptation.timetable import SURVEY, Window
-from gmc_jax.common.trees import Tree, select, take
+from gmc_jax.common.anywhere import choose
+from gmc_jax.common.keys import numbered_key
+from gmc_jax.common.trees import Tree, take
 from gmc_jax.engine.packing import Packed, pack
 from gmc_jax.kernels.fence import FencedTarget, leeway
 from gmc_jax.kernels.flips import flip_transition
-from gmc_jax.kernels.hmc import hmc_transition
 from gmc_jax.kernels.info import Info
-from gmc_jax.kernels.langevin import langevin_transition
-from gmc_jax.kernels.nuts import nuts_transition
 from gmc_jax.kernels.target import Point, Target
 from gmc_jax.kernels.tempering import Swaps, TemperedTarget, swap
+from gmc_jax.metrics.partition import Partition
+from gmc_jax.metrics.tables import partitions, under_choice
 
 # Of the transitions that thinning drops, these are added up; the rest are the kept one's.
 _ACCUMULATED = ("diverging", "failed", "outside_support", "n_steps", "reached_max_treedepth")
 # Within its typical set a chain's log density varies by far less than this plus the dimension.
 _SURE_GAIN = 20
-# A Langevin chain turns back whenever it rejects, so it may reject only this share as often.
-_LANGEVIN_REJECTIONS = 1 / 3
 
 
 class Chain(NamedTuple):
@@ -43,7 +42,7 @@ class Chain(NamedTuple):
     swaps: Swaps | None
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     """The transitions from `first` up to `end`, of which every `thin`-th and the last are kept."""
 
     first: Any
@@ -52,12 +51,15 @@ class Stretch(NamedTuple):
     adapts: Any = False
     flips: Any = True
     is_scouting: Any = False
+    swaps: Any = True
 
     @staticmethod
-    def of(window: Window, rows: int) -> "Stretch":
+    def of(window: Window, rows: int) -> "Segment":
         """Of warm-up, thinned to at most `rows` draws."""
         end, thin = window.start + window.size, -(-window.size // rows)
-        return Stretch(window.start, end, thin, True, window.flips, window.phase <= SURVEY)
+        return Segment(
+            window.start, end, thin, True, window.flips, window.phase <= SURVEY, window.swaps
+        )
 
     @property
     def num_draws(self) -> Any:
@@ -69,7 +71,7 @@ class Kept(NamedTuple):
 
     draws: Tree
     stats: dict[str, Array]
-    points: Point | None  # for warm-up, with tangent gradients
+    points: Point | None  # for warm-up, with tangent gradients and no `logdensity`
 
 
 @dataclass(frozen=True)
@@ -85,9 +87,9 @@ class Loop:
         batch: tuple[Packed, Tuning],
         shared: Shared,
         data: Any,
-        stretch: Stretch,
-    ) -> tuple[Packed, tuple[Packed, Packed]]:
-        """Run a stretch of at most `capacity` draws, from a `Chain` to a `Chain` and a `Kept`.
+        segment: Segment,
+    ) -> tuple[Packed, tuple[Packed, Point | None]]:
+        """Run a segment of at most `capacity` draws, from a `Chain` to a `Chain` and a `Kept`.
 
         The chains do not interact. Points are kept too, if there are at most `rows` draws.
         """
@@ -97,20 +99,20 @@ class Loop:
         each = jax.vmap(self._transition, (0, 0, None, None, None, None))
 
         def transition(iteration: Array, run: tuple[Packed, Packed]) -> tuple[Packed, Packed]:
-            chains, new = each(run[0].unpack(), tuning, shared, data, stretch, iteration)
+            chains, new = each(run[0].unpack(), tuning, shared, data, segment, iteration)
             old = run[1].unpack()
             return pack(chains), pack(new | {k: new[k] + old[k] for k in _ACCUMULATED if k in new})
 
         @jax.jit
-        def read(chains: Packed, stats: Packed, data: Any) -> tuple[Packed, Packed]:
+        def read(chains: Packed, stats: Packed, data: Any) -> tuple[Packed, Point | None]:
             each = jax.vmap(functools.partial(self._read, rows > 0), (0, None))
             kept = each(chains.unpack(), data)
-            return pack((kept.draws, stats.unpack())), pack(kept.points)
+            return pack((kept.draws, stats.unpack())), kept.points
 
         # The chains are mapped inside the loops: outside, each store would become a scatter.
         def draw(progress: Any) -> Any:
             index, first, chains, buffers = progress
-            end = first + jnp.minimum(stretch.thin, stretch.end - first)
+            end = first + jnp.minimum(segment.thin, segment.end - first)
             chains, stats = jax.lax.fori_loop(first, end, transition, (chains, blank))
             put = functools.partial(
                 jax.lax.dynamic_update_index_in_dim,
@@ -126,15 +128,17 @@ class Loop:
                 (capacity, rows), read.eval_shape(chains, blank, data), strict=True
             )
         )
-        progress = (np.int32(0), stretch.first, chains, buffers)
-        return jax.lax.while_loop(lambda now: now[1] < stretch.end, draw, progress)[2:]
+        progress = (np.int32(0), segment.first, chains, buffers)
+        return jax.lax.while_loop(lambda now: now[1] < segment.end, draw, progress)[2:]
 
     def _read(self, keeps_points: bool, chain: Chain, data: Any) -> Kept:
         layout, point = self.recipe.layout, chain.point
 
         def tangent(point: Point) -> Point:
             blocks = zip(layout.blocks, point.coordinates, point.gradient, strict=True)
-            return point._replace(gradient=tuple(block.project(x, g) for block, x, g in blocks))
+            return point._replace(
+                logdensity=None, gradient=tuple(block.project(x, g) for block, x, g in blocks)
+            )
 
         is_tempered = chain.swaps is not None
         cold = take(point.coordinates, 0) if is_tempered else point.coordinates
@@ -147,33 +151,33 @@ class Loop:
         tuning: Tuning,
         shared: Shared,
         data: Any,
-        stretch: Stretch,
+        segment: Segment,
         iteration: Array,
     ) -> tuple[Chain, dict[str, Array]]:
-        # Threefry's streams are independent for any two keys, so a new key needs no hashing.
-        bits = chain.key ^ (iteration.astype(np.uint32) * np.array([0, 1], np.uint32))
-        key = jax.random.wrap_key_data(bits, impl="threefry2x32")
+        key = numbered_key(chain.key, iteration)
         target, ladder = self.target(data), shared.ladder
         if ladder is None or chain.swaps is None:
-            given = (key, chain.point, chain.step, tuning, target, shared, stretch, iteration)
+            given = (key, chain.point, chain.step, tuning, target, shared, segment, iteration)
             point, step, stats = self._move(*given)
             return Chain(chain.key, point, step, None), stats
 
         def move_rung(
-            key: Array, point: Point, step: Any, tuning: Tuning, table: Any, beta: Array
+            key: Array, point: Point, step: Any, tuning: Tuning, tables: Any, beta: Array
         ) -> Any:
             tempered = TemperedTarget(
                 target.value_and_grad, target.layout, ladder, beta, margins=target.margins
             )
-            own = shared._replace(table=table)
+            own = shared._replace(tables=tables)
             point = tempered(point.coordinates)
-            return self._move(key, point, step, tuning, tempered, own, stretch, iteration)
+            return self._move(key, point, step, tuning, tempered, own, segment, iteration)
 
         betas = ladder.inverse_temperatures
         keys = jax.random.split(key, len(betas) + 1)
-        points, swaps = swap(keys[0], target.layout, ladder, chain.point, chain.swaps, iteration)
+        points, swaps = swap(
+            keys[0], target.layout, ladder, chain.point, chain.swaps, iteration, segment.swaps
+        )
         points, step, stats = jax.vmap(move_rung)(
-            keys[1:], points, chain.step, tuning, shared.table, betas
+            keys[1:], points, chain.step, tuning, shared.tables, betas
         )
         return Chain(chain.key, points, step, swaps), take(stats, 0)
 
@@ -185,25 +189,27 @@ class Loop:
         tuning: Tuning,
         target: Target,
         shared: Shared,
-        stretch: Stretch,
+        segment: Segment,
         iteration: Array,
     ) -> tuple[Point, step_size.StepSize, dict[str, Array]]:
         recipe, before = self.recipe, point
         if recipe.flips:
             key, flip_key = jax.random.split(key)
             flip = functools.partial(flip_transition, flip_key, point, target, recipe.flips)
-            point = jax.lax.cond(stretch.flips, flip, lambda: before)
-        metric, size = current_metric(recipe, tuning, shared), jnp.exp(step.log_size)
+            point = jax.lax.cond(segment.flips, flip, lambda: before)
+        size = jnp.exp(step.log_size)
         # A sure gain also drags chains into a funnel's neck, so it ends where a climb can help.
         is_far = (
-            stretch.is_scouting if recipe.has_joint and recipe.has_full_root else stretch.adapts
+            segment.is_scouting if recipe.joint_members and recipe.has_full_root else segment.adapts
         )
         gain = jnp.where(is_far, _SURE_GAIN + recipe.layout.dimension, jnp.inf)
-        rate = recipe.target_acceptance_rate
-        if recipe.layout.flat and recipe.learns and stretch.is_scouting is not False:
+        if recipe.layout.flat and recipe.learns and segment.is_scouting is not False:
             # Until a window has fitted them, the scales say nothing.
-            scales, flat = tuning.simple[-1].scale * (stretch.first > 0), point.coordinates[-1]
-            room = jnp.where(stretch.is_scouting, leeway(flat, scales), jnp.inf)
+            scales, flat = (
+                tuning.scales[-1].unstacked.scale * (segment.first > 0),
+                point.coordinates[-1],
+            )
+            room = jnp.where(segment.is_scouting, leeway(flat, scales), jnp.inf)
             target = FencedTarget(
                 target.value_and_grad,
                 target.layout,
@@ -212,21 +218,17 @@ class Loop:
                 flat + room,
                 margins=target.margins,
             )
-        if recipe.kernel == "nuts":
-            point, info = nuts_transition(
-                key, point, target, metric, size, recipe.max_tree_depth, gain
-            )
-        else:
-            # Rounding the steps up and their size down keeps the duration continuous.
-            gradients = jitter(iteration, shared.length)
-            steps = jnp.ceil(gradients / recipe.stages)
-            given = (key, point, target, metric, size * gradients / steps, steps.astype(jnp.int32))
-            if recipe.kernel == "hmc":
-                point, info = hmc_transition(*given, recipe.splitting, gain)
-            else:
-                point, info = langevin_transition(*given, gain)
-                rate = 1 - (1 - rate) * _LANGEVIN_REJECTIONS
-        step = select(stretch.adapts, step_size.update(step, info, rate), step)
+        gradients = jitter(iteration, shared.length)
+
+        def under(metric: Partition, is_active: Any) -> tuple[Point, Info]:
+            # Members of a batch that use another metric take the fewest steps.
+            length = choose(is_active, gradients, 0 * gradients)
+            return recipe.transition.step(key, point, target, metric, size, length, gain)
+
+        each = partitions(tuning.scales, shared.tables, tuning.slots, shared.choice)
+        point, info = under_choice(shared.choice, lambda k, flag: under(each[k], flag), len(each))
+        rate = recipe.transition.acceptance_rate(recipe.target_acceptance_rate)
+        step = choose(segment.adapts, step_size.update(step, info, rate), step)
         return point, step, self._stats(point.logdensity, size, info)
 
     def _stats(self, logdensity: Array, step_size: Array, info: Info) -> dict[str, Array]:
@@ -241,10 +243,7 @@ class Loop:
             "failed": info.is_failed,
             "outside_support": info.is_outside,
         }
-        if self.recipe.kernel == "nuts":
-            stats["tree_depth"] = info.tree_depth
-            stats["reached_max_treedepth"] = info.tree_depth >= self.recipe.max_tree_depth
-        return stats
+        return stats | self.recipe.transition.stats(info)
 
     def blank_kept(self, chains: Chain, data: Any) -> Kept:
         """With the shapes of one draw of each chain."""

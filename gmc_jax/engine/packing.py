@@ -4,7 +4,6 @@ import collections
 from typing import Any
 
 import jax
-import numpy as np
 
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.trees import Tree, node, static
@@ -28,9 +27,6 @@ class Packed:
             self.others[i] if name is None else _as(self.vectors[name][..., i], dtype)
             for name, i, dtype in self.places
         )
-
-    def on_host(self) -> Tree:
-        return jax.tree.map(np.asarray, self).unpack()
 
 
 def pack(tree: Tree) -> Packed:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -9,28 +10,30 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gmc_jax.adaptation.evidence import Evidence
-from gmc_jax.adaptation.recipe import Choice, Recipe
+from gmc_jax.adaptation.draws import FITTED_CHAINS, Draws
+from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.timetable import LEARN, Window
 from gmc_jax.common import xla
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.trees import take
 from gmc_jax.engine.clock import Clock
-from gmc_jax.engine.loop import Chain, Kept, Loop, Stretch
+from gmc_jax.engine.evaluator import Evaluator
+from gmc_jax.engine.loop import Chain, Kept, Loop, Segment
 from gmc_jax.engine.packing import Packed, pack
-from gmc_jax.engine.prober import Prober
 from gmc_jax.engine.starts import Search
-from gmc_jax.engine.state import State, evidence_rows, start_state
+from gmc_jax.engine.state import RunState, start_state, window_rows
 from gmc_jax.kernels.target import Point, check_start
 from gmc_jax.manifolds.base import size_of
+from gmc_jax.metrics.sparse_root import SparseRoot
 from gmc_jax.runtime import effort, programs, thread_pool, workers
 from gmc_jax.runtime.density import Code, Density
-from gmc_jax.runtime.memory import bytes_of
+from gmc_jax.runtime.memory import bytes_of, check_room, device_memory
 
 _CHUNK_SECONDS = 0.5
 # A CPU's group clears its buffers at every call, so they are small. All together have a limit too.
 _GROUP_BYTES, _TOTAL_BYTES, _BUFFER_DRAWS = 2**22, 2**28, 512
 STATS_BYTES = 56
+FEWER_CHAINS = "Run fewer at once, spread them over devices, or use metric='frame'."
 
 
 def loop_of(recipe: Recipe, code: Code) -> Loop:
@@ -40,7 +43,14 @@ def loop_of(recipe: Recipe, code: Code) -> Loop:
 class Chunk(NamedTuple):
     num_draws: int
     chains: Callable[[], Chain]  # after these draws
-    parts: list[tuple[slice, Kept]]  # the chains of each group, and its buffers
+    # The chains of each group, and its buffers (chain, draw), which are still on the device.
+    parts: list[tuple[slice, Packed, Point]]
+
+    def fetched(self) -> Iterator[tuple[slice, tuple[Any, dict[str, np.ndarray]]]]:
+        """Each group's draws and stats."""
+        for rows, kept, _ in self.parts:
+            counts = (rows.stop - rows.start, self.num_draws)
+            yield rows, jax.tree.map(lambda x, n=counts: workers.fetch(x, *n), kept).unpack()
 
 
 class Runner:
@@ -52,10 +62,12 @@ class Runner:
         devices: tuple[Any, ...] | None,
         clock: Clock,
         group_size: int | None = None,
+        cuda_graphs: bool = False,
     ) -> None:
-        self.density, self.code, self.recipe, self.clock = density, density.code, recipe, clock
+        self.code, self.recipe, self.clock = density.code, recipe, clock
         self.num_chains, self.devices = num_chains, devices
         self._data = jax.device_put(density.data, xla.home_device())
+        self.density = density._replace(data=self._data)
         size, rungs = sum(map(size_of, recipe.layout.blocks)), max(1, recipe.num_temperatures)
         entries = max(self.code.largest_array, 4 * size) * rungs
         self.group_size = (
@@ -71,7 +83,9 @@ class Runner:
             _TOTAL_BYTES // num_chains,
         )
         self.capacity = min(max(room // each, 1), _BUFFER_DRAWS)
-        self._effort = effort.for_sampling(self.code, size, num_chains)
+        self._effort = effort.for_sampling(self.code, size, num_chains)._replace(
+            cuda_graphs=cuda_graphs
+        )
         self._programs: dict[Any, Any] = {}
         self._resident: dict[str, tuple[list[Any], Any]] = {}
         # All hosts must make the same calls, so there the clock cannot set the chunks.
@@ -79,10 +93,10 @@ class Runner:
         self._seconds_per_step = 1e-9 * num_chains * recipe.frame_work * rungs
 
     @functools.cached_property
-    def probe(self) -> Prober:
-        return Prober(self.code, self.recipe.layout, self._data)
+    def probe(self) -> Evaluator:
+        return Evaluator(self.density, self.recipe.layout)
 
-    def start(self, rng_key: jax.Array, starts: list[Any], given: Any) -> State:
+    def start(self, rng_key: jax.Array, starts: list[Any], given: Any) -> RunState:
         recipe, layout, given = self.recipe, self.recipe.layout, jax.tree.map(np.asarray, given)
         # The longest compilation goes first, and the others run beside it.
         blocks = tuple(np.zeros((self.num_chains, *b.shape), float_dtype()) for b in layout.blocks)
@@ -107,87 +121,95 @@ class Runner:
             lambda n: jax.tree.map(np.asarray, program(*inputs, np.int32(n))), self.probe
         )
         if self.code.walls and not np.isfinite(points.value).all():
-            self.code.walls.check(self._margins(points), search.where)
+            self.code.walls.check(self.probe.walls_at(points.coordinates), search.where)
         check_start(layout, points, search.where)
         return start_state(recipe, keys, points, given)
 
-    def _margins(self, points: Point) -> np.ndarray:
-        def margins(coordinates: Any, data: Any) -> Any:
-            target: Any = self.code.target(self.recipe.layout, data)
-            return jax.vmap(target.margins)(coordinates)
-
-        return programs.run_once(None, margins, points.coordinates, self._data)
-
-    def prepare(self, state: State, *, is_tuned: bool = False) -> Any:
-        """The program for this state. On a CPU, one serves the simple and the joint metric."""
-        shared, choice = state.tuner.shared, None
-        if is_tuned and not xla.on_cpu():
-            is_pooled = shared.table is None or bool(shared.table.is_pooled.all())
-            choice = Choice(tuple(shared.modes.tolist()), is_pooled)
+    def prepare(self, state: RunState) -> Any:
+        """The program for this state, which holds its metric and no other."""
         leaves, structure = jax.tree.flatten(state.tuner)
-        name = (choice, structure, *map(np.shape, leaves))
+        name = (structure, *map(np.shape, leaves))
         if name not in self._programs:
-            self._programs[name] = self._compile(
-                dataclasses.replace(self.recipe, choice=choice), state
-            )
+            self._programs[name] = self._compile(state)
         return self._programs[name]
 
-    def _compile(self, recipe: Recipe, state: State) -> Any:
-        rows, shared = self.capacity * (recipe.choice is None), state.tuner.shared
-        advance = functools.partial(loop_of(recipe, self.code).advance, self.capacity, rows)
+    def loop(self, state: RunState) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        """The function that runs a chunk, and examples of its arguments."""
+        advance = functools.partial(
+            loop_of(self.recipe, self.code).advance, self.capacity, self.capacity
+        )
+        group = take((pack(state.chains), state.tuner.tuning), np.zeros(self.group_size, int))
+        return advance, (group, state.tuner.shared, self._data, _typed(Segment(0, 0, 1)))
+
+    def _compile(self, state: RunState) -> Any:
+        recipe, shared, worth = self.recipe, state.tuner.shared, self._effort
+        advance, examples = self.loop(state)
         key = (
             ("advance", self.code.key, recipe, self.capacity) if recipe.layout.is_built_in else None
         )
-        group = take((pack(state.chains), state.tuner.tuning), np.zeros(self.group_size, int))
-        examples = (group, shared, self._data, _typed(Stretch(0, 0, 1)))
         if self.devices and not thread_pool.can_spread(advance, self.devices, *examples):
             self.devices = None
         if self.devices:
-            spread = functools.partial(workers.spread, advance, self.devices)
-            return programs.remembered((key, self.devices), spread) if key else spread()
+            spread = functools.partial(workers.spread, advance, self.devices, worth.cuda_graphs)
+            return programs.remembered((key, self.devices, worth), spread) if key else spread()
         # The thorough code generator halves the time of a sparse root's products.
-        worth = effort.Effort(effort.LARGE_ARRAYS) if shared.is_sparse else self._effort
+        if any(isinstance(getattr(x.metrics, "root", None), SparseRoot) for x in shared.tables):
+            worth = worth._replace(level=effort.LARGE_ARRAYS, plain_sums=False)
         return programs.Program(advance, *examples, key=key, effort=worth)
 
-    def no_draws(self, state: State) -> Kept:
+    def no_draws(self, state: RunState) -> Kept:
         shapes = jax.eval_shape(
             loop_of(self.recipe, self.code).blank_kept, state.chains, self._data
         )
         return jax.tree.map(lambda x: np.zeros((len(x), 0, *x.shape[1:]), x.dtype), shapes)
 
     def run_window(
-        self, state: State, window: Window, check: Callable[[], None]
-    ) -> tuple[State, Evidence]:
+        self, state: RunState, window: Window, check: Callable[[], None]
+    ) -> tuple[RunState, Draws]:
         """`check` is called between chunks, and may raise."""
-        rows = evidence_rows(self.recipe, self.num_chains, float_dtype().itemsize)
-        point = state.tuner.point
-        stretch = Stretch.of(window, rows)
-        draws = jax.tree.map(lambda x: np.empty((stretch.num_draws, *x.shape), x.dtype), point)
-        done, buffers = 0, jax.tree.leaves(draws)
-        for chunk in self.advance(state, stretch, is_pace_known=window.phase > LEARN):
-            for chains, kept in chunk.parts:
-                for buffer, values in zip(buffers, jax.tree.leaves(kept.points), strict=True):
-                    part = np.asarray(values)[: chains.stop - chains.start, : chunk.num_draws]
-                    buffer[done : done + chunk.num_draws, chains] = part.swapaxes(0, 1)
+        rows = window_rows(self.recipe, self.num_chains, float_dtype().itemsize)
+        point, segment, done = state.tuner.point, Segment.of(window, rows), 0
+        firsts = take(point._replace(logdensity=None), slice(FITTED_CHAINS))
+        points, values = jax.tree.map(
+            lambda x: np.empty((segment.num_draws, *x.shape), x.dtype), (firsts, point.value)
+        )
+        for chunk in self.advance(state, segment, is_pace_known=window.phase > LEARN):
+            for chains, _, kept in chunk.parts:
+                for buffer, part in zip(
+                    *map(jax.tree.leaves, ((points, values), (kept, kept.value))), strict=True
+                ):
+                    own = buffer[done : done + chunk.num_draws, chains]
+                    if own.size:
+                        own[:] = workers.fetch(part, own.shape[1], len(own)).swapaxes(0, 1)
             done += chunk.num_draws
             check()
-        return state.after(chunk.chains()), Evidence(draws, np.asarray(done, point.value.dtype))
+        forces = take(points.gradient, -1)
+        if self.num_chains > FITTED_CHAINS:
+            last = [
+                workers.fetch_row(kept.gradient, chunk.num_draws - 1) for *_, kept in chunk.parts
+            ]
+            forces = workers.join_groups(last, self.num_chains)
+        return state.after(chunk.chains()), Draws(
+            points, np.asarray(done, values.dtype), values, forces
+        )
 
     def advance(
-        self, state: State, stretch: Stretch, *, is_pace_known: bool = True
+        self, state: RunState, segment: Segment, *, is_pace_known: bool = True
     ) -> Iterator[Chunk]:
         """Each chunk is handed over while the next one runs."""
-        program = self.prepare(state, is_tuned=not stretch.adapts)
+        program = self.prepare(state)
+        if not self.devices and (limit := device_memory()) < math.inf:
+            check_room(
+                program.bytes, f"The steps of {self.num_chains:,} chains", FEWER_CHAINS, limit
+            )
         shared = state.tuner.shared
         length = float(state.tuner.shared.length)
         tuning = state.tuner.tuning
         if self.group_size == self.num_chains and (self.devices or not xla.on_cpu()):
             tuning = self._on_device("tuning", tuning)
         groups = workers.split_groups((pack(state.chains), tuning), self.group_size)
-        large = {
-            name: self._on_device(name, getattr(shared, name)) for name in ("table", "mapping")
-        }
-        inputs = (shared._replace(**large), self._on_device("data", self._data))
+        tables = self._on_device("tables", shared.tables)
+        inputs = (shared._replace(tables=tables), self._on_device("data", self._data))
         firsts = range(0, self.num_chains, self.group_size)
         rows = [slice(first, min(first + self.group_size, self.num_chains)) for first in firsts]
 
@@ -196,10 +218,10 @@ class Runner:
                 min(_CHUNK_SECONDS, self.clock.seconds_left) if self._is_timed else _CHUNK_SECONDS
             )
             count = min(
-                max(int(seconds / (self._seconds_per_step * length * stretch.thin)), 1),
+                max(int(seconds / (self._seconds_per_step * length * segment.thin)), 1),
                 self.capacity,
             )
-            part = stretch._replace(first=first, end=min(first + count * stretch.thin, stretch.end))
+            part = segment._replace(first=first, end=min(first + count * segment.thin, segment.end))
 
             def run(group: Any) -> Any:
                 outcome = program(group, *inputs, _typed(part))
@@ -209,7 +231,7 @@ class Runner:
 
             return part, time.perf_counter(), workers.start_each(run, groups)
 
-        pending = launch(stretch.first)
+        pending = launch(segment.first)
         while pending:
             part, began, wait = pending
             chains, kept = zip(*wait(), strict=True)
@@ -219,15 +241,12 @@ class Runner:
                     (part.end - part.first) * length
                 )
             groups = [(moved, group[1]) for moved, group in zip(chains, groups, strict=True)]
-            pending = launch(part.end) if part.end < stretch.end else None
+            pending = launch(part.end) if part.end < segment.end else None
             pace = self._seconds_per_step * length if is_pace_known else None
             self.clock.tick(
-                part.end - part.first, "warm-up" if stretch.adapts else "sampling", pace
+                part.end - part.first, "warm-up" if segment.adapts else "sampling", pace
             )
-            parts = [
-                (row, Kept._make((*own.on_host(), points.on_host())))
-                for row, (own, points) in zip(rows, kept, strict=True)
-            ]
+            parts = [(row, own, points) for row, (own, points) in zip(rows, kept, strict=True)]
             yield Chunk(part.num_draws, functools.partial(self._joined, list(chains)), parts)
 
     def _joined(self, groups: list[Packed]) -> Chain:
@@ -243,5 +262,5 @@ class Runner:
         return self._resident[name][1]
 
 
-def _typed(stretch: Stretch) -> Stretch:
-    return Stretch._make([*map(np.int32, stretch[:3]), *map(np.bool_, stretch[3:])])
+def _typed(segment: Segment) -> Segment:
+    return Segment._make([*map(np.int32, segment[:3]), *map(np.bool_, segment[3:])])

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gmc_jax.adaptation.hubs import Funnel
+from gmc_jax.adaptation.candidates.hubs import Funnel
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.manifolds.base import Manifold
@@ -12,7 +12,7 @@ from gmc_jax.manifolds.base import Manifold
 @dataclass(frozen=True)
 class Settings:
     recipe: Recipe
-    forms: tuple[str, ...]  # of each block's simple metric
+    forms: tuple[str, ...]  # what each block's metric is called, while it is in no table
     spaces: tuple[Manifold | None, ...]  # of each leaf of a draw
     num_warmup: int  # the number of the first transition after warm-up
     thin: int

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax.adaptation.climb import Probe
+from gmc_jax.adaptation.peaks.newton import Probe
 from gmc_jax.common.anywhere import choose, finite_rows, namespace, repeat_while
 from gmc_jax.common.checks import float_dtype
+from gmc_jax.common.keys import numbered_key
 from gmc_jax.common.trees import take
 from gmc_jax.diagnostics.convergence import superchain_ids
 from gmc_jax.kernels.target import Point
@@ -61,15 +62,13 @@ class Search:
     ) -> tuple[Array, Coordinates]:
         """Each chain's raw key, and the points of one round, seeker by seeker."""
         layout, count = self.layout, self.seekers * self.width
-        bits = jax.random.bits(rng_key, (self.num_chains + 1, 2), jnp.uint32)
+        bits = jax.random.bits(rng_key, (self.num_chains + count, 2), jnp.uint32)
         parts: list[Any] = list(given)
         if any(x is None for x in given):
-            key = jax.random.fold_in(
-                jax.random.wrap_key_data(bits[-1], impl="threefry2x32"), number
-            )
+            keys = numbered_key(bits[self.num_chains :], number)
             parts = jax.vmap(
                 lambda key: layout.split(layout.random_coordinates(key, float_dtype()))
-            )(jax.random.split(key, count))
+            )(keys)
         for i, points in enumerate(given):
             if points is not None:
                 points = jax.vmap(functools.partial(layout.unconstrain, i))(points)
@@ -81,7 +80,7 @@ class Search:
             coordinates = jax.vmap(functools.partial(lead_inside, layout, margins, is_free))(
                 coordinates
             )
-        return bits[:-1], coordinates
+        return bits[: self.num_chains], coordinates
 
     def run(self, candidates: Callable[[Any], Any], probe: Probe) -> tuple[Any, Point]:
         """Each chain's key and first point. Where nothing was found, a point that was tried."""

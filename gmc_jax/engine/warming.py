@@ -1,27 +1,26 @@
 """Running a warm-up from the host, against the clock."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from gmc_jax.adaptation.evidence import Evidence
-from gmc_jax.adaptation.fixed import fixed_timetable
+from gmc_jax.adaptation.candidates.hubs import Funnel, named
+from gmc_jax.adaptation.draws import Draws
 from gmc_jax.adaptation.host import HostWarmup
-from gmc_jax.adaptation.hubs import Funnel, named
-from gmc_jax.adaptation.peaks import Climber
+from gmc_jax.adaptation.ladder import refit_ladder
+from gmc_jax.adaptation.rungs import HotRungs
 from gmc_jax.adaptation.state import Row, Tuner
-from gmc_jax.adaptation.timetable import Schedule, Window, length_of
+from gmc_jax.adaptation.timetable import Schedule, Window
+from gmc_jax.adaptation.windows import Driver, Windows
 from gmc_jax.engine.clock import OutOfTime
 from gmc_jax.engine.runner import Runner
-from gmc_jax.engine.state import State, after_window, start_notes
-from gmc_jax.engine.surveyor import Surveyor
-from gmc_jax.kernels.target import Point
+from gmc_jax.engine.state import RunState
 
 
 class Warmed(NamedTuple):
-    state: State
+    state: RunState
     history: Row
     is_whole: bool
     funnels: tuple[Funnel, ...] = ()
@@ -39,55 +38,53 @@ def warm_up(
 ) -> Warmed:
     """Go on from `begun`. Between chunks, `keep` is offered what there is so far."""
     recipe, clock, state = runner.recipe, runner.clock, begun.state
-    rows: list[Row] = []
-    host: HostWarmup | None = None
     schedule = Schedule(num_warmup, begun.transitions)
-    windows = [w for w in fixed_timetable(recipe, num_warmup) if w.start >= begun.transitions]
-    expected = length_of(windows) if recipe.is_fixed else schedule.planned
+    expected, hot = (
+        schedule.planned,
+        HotRungs(recipe, state.tuner) if recipe.num_temperatures else None,
+    )
+
+    def whole(tuner: Tuner, has_swaps: bool = True) -> RunState:
+        ladder = state.tuner.shared.ladder
+        return state._replace(
+            tuner=hot.beside(tuner, ladder, has_swaps) if hot and ladder else tuner
+        )
 
     def so_far(is_whole: bool = False) -> Warmed:
         history = jax.tree.map(
             lambda old, *new: np.concatenate([old, *(np.asarray(x, old.dtype)[None] for x in new)]),
             begun.history,
-            *rows,
+            *windows.history,
         )
-        if host is None:
-            return Warmed(state, history, is_whole)
-        funnels = named(recipe.layout, host.hubs) if host.hubs else begun.funnels
-        return Warmed(state._replace(tuner=host.latest), history, is_whole, funnels)
+        funnels = named(recipe.layout, windows.hubs) if windows.hubs else begun.funnels
+        return Warmed(whole(windows.latest), history, is_whole, funnels)
 
     def check() -> None:
         keep(so_far)
         clock.check_warmup()
 
-    def probe(coordinates: Any, barrier: float = 0) -> Point:
-        check()
-        return runner.probe(coordinates, barrier)
-
-    def advance(tuner: Tuner, window: Window) -> tuple[Tuner, Evidence]:
-        nonlocal expected
+    def advance(tuner: Tuner, window: Window) -> tuple[Tuner, Draws]:
+        nonlocal expected, state
         clock.expect(window.size + schedule.planned - expected)
         expected = schedule.planned
-        after, evidence = runner.run_window(state._replace(tuner=tuner), window, check)
-        return after.tuner, evidence
+        after, draws = runner.run_window(whole(tuner, window.swaps), window, check)
+        if not (hot and after.swaps and (ladder := after.tuner.shared.ladder)):
+            return after.tuner, draws
+        shared = after.tuner.shared._replace(
+            ladder=refit_ladder(ladder, after.swaps, window, draws)
+        )
+        state = after._replace(tuner=after.tuner._replace(shared=shared)).with_fresh_counts()
+        return hot.follow(after.tuner, window, draws)
 
+    driver = Driver(advance, lambda tuner: runner.prepare(whole(tuner)), runner.probe)
+    windows = Windows(recipe, schedule, driver, hot.first_cold if hot else state.tuner)
     clock.expect(expected)
     if expected and not runner.devices:
         runner.prepare(state).wait()
     clock.start_warmup()
     try:
-        with np.errstate(all="ignore"):
-            if recipe.is_fixed:
-                notes = start_notes(state)
-                for window in windows:
-                    moved, evidence = runner.run_window(state, window, check)
-                    state, notes, row = after_window(recipe, moved, notes, window, evidence, probe)
-                    rows.append(row)
-            else:
-                climber = Climber(recipe, probe, Surveyor(runner.density, recipe, check))
-                host = HostWarmup(recipe, schedule, advance, climber, state.tuner)
-                rows = host.history
-                host.run()
+        with np.errstate(all="ignore"), runner.probe.checking(check):
+            HostWarmup(windows).run()
     except OutOfTime:
         return so_far()
     return so_far(is_whole=True)

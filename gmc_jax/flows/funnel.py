@@ -6,13 +6,15 @@ a child, so the map is triangular, and its determinant is Π s times a constant.
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.linalg import matmul
 
 HUBS_PER_CHILD = 4
 
 
-class Law(NamedTuple):
+class Conditional(NamedTuple):
     """Of each child given its hubs a: normal, with a precision e^cap + e^t for t = level + β·a.
 
     That is exact for a normal child, whether it was written centred or not.
@@ -44,7 +46,13 @@ class FunnelMap(NamedTuple):
     inverse_basis: Any
     hubs: Any  # the indices of each coordinate's
     is_child: Any
-    law: Law
+    law: Conditional
+
+    @staticmethod
+    def identity(size: int, dtype: Any) -> "FunnelMap":
+        zeros, basis = np.zeros((size, HUBS_PER_CHILD), dtype), np.eye(size, dtype=dtype)
+        law = Conditional(zeros[:, 0], zeros, zeros[:, 0], zeros[:, :3])
+        return FunnelMap(basis, basis, zeros.astype(np.int32), zeros[:, 0] > 0, law)
 
     def _centre_and_log_width(self, vector: Any) -> tuple[Any, Any]:
         xp, (centre, log_width, _) = namespace(self, vector), self.law.at(vector[..., self.hubs])

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,14 +18,26 @@ from gmc_jax.manifolds.power import unwrap
 
 @dataclass(frozen=True)
 class Generators:
-    """Arguments have an entry for each block, and any leading axes. `anchors` may hold None."""
+    """Arguments have an entry for each block, and any leading axes.
+
+    A block stays where it is, with None for its anchor, unless it is one of the `members`.
+    """
 
     blocks: tuple[Manifold, ...]
+    members: tuple[int, ...] | None = None  # by default, all that have a motion
 
     @functools.cached_property
     def motions(self) -> dict[int, motions.Motion]:
         found = enumerate(map(motion_of, self.blocks))
-        return {i: motion for i, motion in found if motion is not None}
+        return {i: x for i, x in found if x and (self.members is None or i in self.members)}
+
+    def pick(self, entries: Any) -> tuple[Any, ...]:
+        """The members' own, from an entry for each block."""
+        return tuple(entries[i] for i in self.motions)
+
+    @property
+    def work(self) -> int:
+        return sum(motion.work * self.sizes[i] for i, motion in self.motions.items())
 
     @functools.cached_property
     def sizes(self) -> dict[int, int]:
@@ -33,6 +46,12 @@ class Generators:
     @property
     def size(self) -> int:
         return sum(self.sizes.values())
+
+    @property
+    def unbounded_size(self) -> int:
+        """That of the block of ordinary parameters, which is the last, if it is a member."""
+        last = len(self.blocks) - 1
+        return self.sizes[last] if type(self.motions.get(last)) is motions.Shift else 0
 
     @property
     def node_sizes(self) -> np.ndarray:
@@ -70,12 +89,12 @@ class Generators:
             for i, motion in self.motions.items()
         }
 
-    def move(self, anchors: Any, points: Any, w: Any) -> tuple[tuple[Any, ...], dict[int, Any]]:
-        """The points, and for each block that moved whether it is sound."""
+    def move(self, anchors: Any, points: Any, w: Any) -> tuple[tuple[Any, ...], Any]:
+        """The points, and whether rounding left them all sound."""
         each = self._about(anchors)
         moved = {i: each[i].move(anchors[i], points[i], x) for i, x in self.split(w).items()}
         points = tuple(moved[i][0] if i in moved else x for i, x in enumerate(points))
-        return points, {i: np.True_ & outcome[1] for i, outcome in moved.items()}
+        return points, functools.reduce(operator.and_, (outcome[1] for outcome in moved.values()))
 
     def force(self, anchors: Any, points: Any, gradients: Any) -> Any:
         each = self._about(anchors).items()

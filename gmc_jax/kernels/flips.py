@@ -7,12 +7,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from gmc_jax.common.trees import select
+from gmc_jax.common.anywhere import choose
 from gmc_jax.kernels.target import Point, Target
 from gmc_jax.manifolds.layout import Coordinates, Layout
-from gmc_jax.manifolds.signs import flip_signs, follows_signs, num_signs
+from gmc_jax.manifolds.signs import flip_signs, follows_signs, num_signs, sign_shape
 
 # Each flip costs one value of the density, so a parameter with more signs tries a random few.
 _FLIPS_PER_PARAMETER = 8
@@ -24,6 +25,16 @@ class Flip:
 
     factor: int
     linked: tuple[int, ...]
+
+    def sign_of_each_entry(self, layout: Layout) -> Coordinates:
+        """Its index among the factor's signs, or −1 where it keeps its own."""
+        leader = layout.factors[self.factor]
+        signs = np.arange(num_signs(leader))
+        parts: list[Any] = [np.full(shape, -1) for shape in layout.coordinate_shapes]
+        parts[self.factor][...] = signs.reshape(sign_shape(leader))
+        for i in self.linked:
+            parts[i][...] = signs.squeeze()
+        return layout.join(parts)
 
 
 def read_flips(layout: Layout, sign_flips: Any) -> tuple[Flip, ...]:
@@ -86,7 +97,7 @@ def _sweep(rng_key: Array, state: tuple[Coordinates, Array], target: Target, fli
         # Trying half of the time keeps a symmetric target from simply alternating.
         log_chance = jnp.minimum(value - state[1], 0) - math.log(2)
         accepted = jnp.isfinite(value) & (jnp.log(uniform) < log_chance)
-        return select(accepted, (coordinates, value), state), None
+        return choose(accepted, (coordinates, value), state), None
 
     uniforms = jax.random.uniform(accept_key, (tries,), dtype)
     return jax.lax.scan(attempt, state, (indices, uniforms))[0]

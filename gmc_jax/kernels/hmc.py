@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax.common.trees import select
+from gmc_jax.common.anywhere import choose
 from gmc_jax.common.xla import computed_once
 from gmc_jax.kernels.info import Info, report
 from gmc_jax.kernels.integrator import LEAPFROG, Phase, Splitting, integrate, judge, launch
@@ -46,4 +46,4 @@ def hmc_transition(
     start = launch(metric, point, noise)
     end = integrate(target, metric, start, step_size, num_steps, splitting)
     info = metropolis(metric, start, end, log_uniform, num_steps * len(splitting.drifts), sure_gain)
-    return select(info.is_accepted, end.point(metric), point), info
+    return choose(info.is_accepted, end.point(metric), point), info

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from gmc_jax.common import xla
-from gmc_jax.common.trees import Tree, is_traced, only_if, select
+from gmc_jax.common.anywhere import choose, when
+from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.kernels.target import Point, Target
 from gmc_jax.kernels.walls import inward, reflect
 from gmc_jax.metrics.base import Metric
@@ -115,10 +116,10 @@ def integrate(
         if bounces:
             is_out, turn = phase.value == -jnp.inf, functools.partial(bounce, phase)
             # Among an accelerator's many chains some one is nearly always at a wall.
-            phase = only_if(is_out, turn, phase) if xla.on_cpu() else select(is_out, turn(), phase)
+            phase = when(is_out, turn, phase) if xla.on_cpu() else choose(is_out, turn(), phase)
         phase = kick(phase, jnp.where((index == 0) | (index == count), splitting.kicks[0], share))
         goes_on = index < count if holds_last_kick else True
-        return only_if(goes_on, lambda: drift(phase, time * step_size), phase)
+        return when(goes_on, lambda: drift(phase, time * step_size), phase)
 
     end = jax.lax.fori_loop(0, count + holds_last_kick, stage, start)
     if target.margins is not None:

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax.common.trees import Tree, select
+from gmc_jax.common.anywhere import choose
+from gmc_jax.common.trees import Tree
 from gmc_jax.kernels.hmc import draw_noise, metropolis
 from gmc_jax.kernels.info import Info
 from gmc_jax.kernels.integrator import integrate, launch
@@ -45,7 +46,7 @@ def langevin_step(
     info = metropolis(metric, start, end, log_uniform, 1, sure_gain)
     # A rejected chain must turn back, or the target is not invariant.
     stay = (point, _reverse(momentum))
-    return *select(info.is_accepted, (end.point(metric), end.momentum), stay), info
+    return *choose(info.is_accepted, (end.point(metric), end.momentum), stay), info
 
 
 def langevin_transition(

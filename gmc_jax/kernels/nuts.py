@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax.common.trees import select, take
+from gmc_jax.common.anywhere import choose
+from gmc_jax.common.trees import take
 from gmc_jax.kernels.info import Info, report
 from gmc_jax.kernels.integrator import SOUND, Phase, integrate, judge, launch
 from gmc_jax.kernels.target import Point, Target
@@ -56,7 +57,7 @@ def _halves_have_turned(old: tuple[Array, ...], new: tuple[Array, ...]) -> Array
 
 
 def _merge(old: _Span, new: _Span, takes_new: Array) -> _Span:
-    choice, energy = select(takes_new, (new.choice, new.energy), (old.choice, old.energy))
+    choice, energy = choose(takes_new, (new.choice, new.energy), (old.choice, old.energy))
     return _Span(
         choice,
         energy,
@@ -77,6 +78,7 @@ def nuts_transition(
     step_size: Array,
     max_depth: int,
     sure_gain: Any = jnp.inf,
+    is_active: Any = True,
 ) -> tuple[Point, Info]:
     dtype = point.value.dtype
     noise_key, tree_key = jax.random.split(rng_key)
@@ -139,12 +141,12 @@ def nuts_transition(
         side, uniform = jax.random.uniform(choice_key, (2,), dtype)
         forwards = side < 0.5
         step = jnp.where(forwards, step_size, -step_size)
-        near, far = select(forwards, (front, back), (back, front))
+        near, far = choose(forwards, (front, back), (back, front))
         edge, new, first = subtree(leaf_key, near, step, depth)
         turned = _halves_have_turned(
             (heading(far), heading(near), span.heading_sum), (first, heading(edge), new.heading_sum)
         )
-        back, front = select(forwards, (back, edge), (edge, front))
+        back, front = choose(forwards, (back, edge), (edge, front))
         # Favouring the new half moves the chain further, and is still reversible.
         span = _merge(
             span, new, new.is_open & (jnp.log(uniform) < new.log_weight - span.log_weight)
@@ -152,7 +154,7 @@ def nuts_transition(
         return depth + 1, back, front, span._replace(turned=span.turned | turned)
 
     # Two rotations at unrelated speeds can pass every U-turn test by chance.
-    lap = metric.lap_time() / step_size
+    lap = jnp.where(is_active, metric.lap_time() / step_size, 0)
     depth, _, _, span = jax.lax.while_loop(
         lambda tree: tree[3].is_open & (tree[0] < max_depth) & (tree[3].size < lap),
         double,

@@ -62,7 +62,13 @@ class TemperedTarget(Target):
 
 
 def swap(
-    rng_key: Array, layout: Layout, ladder: Ladder, points: Point, swaps: Swaps, iteration: Array
+    rng_key: Array,
+    layout: Layout,
+    ladder: Ladder,
+    points: Point,
+    swaps: Swaps,
+    iteration: Array,
+    is_allowed: Any,
 ) -> tuple[Point, Swaps]:
     """`points` has one point a rung. Afterwards their values and gradients are stale."""
 
@@ -72,7 +78,7 @@ def swap(
 
     betas = ladder.inverse_temperatures
     rates = jnp.exp(jnp.minimum(-jnp.diff(betas) * jnp.diff(jax.vmap(log_ratio)(points)), 0))
-    is_due = jnp.arange(len(rates)) % 2 == iteration % 2
+    is_due = is_allowed & (jnp.arange(len(rates)) % 2 == iteration % 2)
     accepted = is_due & (jax.random.uniform(rng_key, rates.shape, rates.dtype) < rates)
     moves = accepted.astype(jnp.int32)
     order = jnp.arange(len(betas)) + jnp.pad(moves, (0, 1)) - jnp.pad(moves, (1, 0))

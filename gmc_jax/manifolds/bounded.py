@@ -9,22 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax.common.checks import as_float, check_count, check_shape
+from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.checks import as_float, check_count, check_shape, unmasked
 from gmc_jax.common.trees import is_traced
 from gmc_jax.manifolds.base import set_fields
-from gmc_jax.manifolds.chart import Chart, smallest_gap
 from gmc_jax.manifolds.simplex import Simplex
+from gmc_jax.manifolds.transformed import Transformed, smallest_gap
 
 
 def _read_bound(kind: str, bound: Any) -> Any:
-    if np.ndim(bound):
-        raise TypeError(f"{kind} takes one low and one high, but got {bound}.")
-    return bound if is_traced(bound) else float(bound)
+    if kind == "Ordered" and np.ndim(bound):
+        raise TypeError(f"Ordered takes one low and one high, but got {bound}.")
+    if is_traced(bound):
+        return jnp.asarray(bound) if isinstance(bound, list | tuple) else bound
+    array = np.array(unmasked(bound))
+    array.flags.writeable = False
+    return array if array.ndim else float(array)
 
 
 def _identity(*values: Any) -> tuple[Any, ...]:
     """A traced bound has no value to compare."""
-    return tuple(("traced", id(x)) if is_traced(x) else x for x in values)
+    arrays = (("traced", id(x)) if is_traced(x) else x for x in values)
+    return tuple((x.shape, x.tobytes()) if isinstance(x, np.ndarray) else x for x in arrays)
 
 
 def inner_bounds(low: Any, high: Any, dtype: Any) -> tuple[Any, Any]:
@@ -38,13 +44,13 @@ def inner_bounds(low: Any, high: Any, dtype: Any) -> tuple[Any, Any]:
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class Interval(Chart):
+class Interval(Transformed):
     """An array of numbers between finite bounds, with Lebesgue measure.
 
     Args:
-        low: The lower bound, one number. It may be traced.
+        low: The lower bound, a number or an array. It may be traced.
         high: The upper bound, likewise.
-        shape: Of the array; by default one number.
+        shape: Of the array; by default that of the bounds.
 
     >>> gmc.Interval(0, 1, shape=3).shape
     (3,)
@@ -54,14 +60,26 @@ class Interval(Chart):
     high: Any
     sizes: tuple[int, ...]
 
-    def __init__(self, low: float, high: float, shape: Any = ()) -> None:
+    def __init__(self, low: Any, high: Any, shape: Any = ()) -> None:
         low, high = _read_bound("Interval", low), _read_bound("Interval", high)
-        if not is_traced((low, high)) and not -math.inf < low < high < math.inf:
+        shapes = (np.shape(low), np.shape(high), check_shape("Interval", shape))
+        try:
+            sizes = np.broadcast_shapes(*shapes)
+        except ValueError:
+            sizes = None
+        if sizes is None or shapes[2] not in ((), sizes):
+            raise ValueError(
+                "The bounds of an Interval have shapes {} and {}, which do not broadcast to its "
+                "shape, {}.".format(*shapes)
+            )
+        if not is_traced((low, high)) and not np.all(
+            (-math.inf < low) & (low < high) & (high < math.inf)
+        ):
             raise ValueError(
                 f"Interval needs finite bounds with low < high, but got {low} and {high}. "
                 "For a half line, shift a Positive parameter."
             )
-        set_fields(self, low=low, high=high, sizes=check_shape("Interval", shape))
+        set_fields(self, low=low, high=high, sizes=check_shape("Interval", sizes))
 
     def __hash__(self) -> int:
         return hash(_identity(type(self), self.low, self.high, self.sizes))
@@ -77,45 +95,58 @@ class Interval(Chart):
 
     @property
     def log_volume(self) -> float:
-        return self.dimension * self._log_width
+        log_width = self._log_width
+        total = (log_width.mean() if np.ndim(log_width) else log_width) * self.dimension
+        return total if is_traced(total) else float(total)
 
     @property
     def _log_width(self) -> Any:
         width = self.high - self.low
-        return jnp.log(width) if is_traced(width) else math.log(width)
+        return jnp.log(width) if is_traced(width) else np.log(width)
+
+    def _numbers(self, dtype: Any) -> tuple[Any, ...]:
+        """Both bounds, the width and its logarithm. Arrays get the shape and dtype of a point."""
+        numbers = (self.low, self.high, self.high - self.low, self._log_width)
+        return tuple(
+            namespace(x).broadcast_to(x.astype(dtype), self.shape)
+            if np.ndim(x) or is_traced(x)
+            else float(x)
+            for x in numbers
+        )
 
     def nearest(self, array: Array) -> Array:
-        return jnp.clip(as_float(array, "array"), self.low, self.high)
+        array = as_float(array, "array")
+        return jnp.clip(array, *self._numbers(array.dtype)[:2])
 
     def uniform(self, rng_key: Array, dtype: Any = float) -> Array:
         return jax.random.uniform(rng_key, self.shape, dtype, self.low, self.high)
 
     def _constrain(self, free: Array) -> tuple[Array, Array]:
-        width = self.high - self.low
+        low, high, width, log_width = self._numbers(free.dtype)
         # Measuring from the nearer bound keeps precision at both.
         point = jnp.where(
-            free < 0,
-            self.low + width * jax.nn.sigmoid(free),
-            self.high - width * jax.nn.sigmoid(-free),
+            free < 0, low + width * jax.nn.sigmoid(free), high - width * jax.nn.sigmoid(-free)
         )
-        return point, (self._log_width - jax.nn.softplus(free) - jax.nn.softplus(-free)).sum()
+        return point, (log_width - jax.nn.softplus(free) - jax.nn.softplus(-free)).sum()
 
     def _hold(self, free: Array) -> tuple[Array, Array]:
-        inside = inner_bounds(self.low, self.high, free.dtype)
+        low, high, _, log_width = self._numbers(free.dtype)
+        inside = inner_bounds(low, high, free.dtype)
         point = jnp.clip(self._constrain(jax.lax.stop_gradient(free))[0], *inside)
-        gap = point - jnp.where(free < 0, self.low, self.high).astype(free.dtype)
-        log_gap = self._log_width - jax.nn.softplus(jnp.where(free < 0, -free, free))
+        gap = point - jnp.where(free < 0, low, high).astype(free.dtype)
+        log_gap = log_width - jax.nn.softplus(jnp.where(free < 0, -free, free))
         lack = log_gap - jnp.log(jnp.abs(gap))
         # Far from the bounds the difference of two logs is less exact than the point itself.
         is_close = jnp.abs(gap) < jnp.abs(point) / 64 + 2 * smallest_gap(free.dtype)
         return point, gap * jnp.where(is_close, lack, lack - jax.lax.stop_gradient(lack))
 
     def _unconstrain(self, point: Array) -> Array:
-        return jnp.log(point - self.low) - jnp.log(self.high - point)
+        low, high = self._numbers(point.dtype)[:2]
+        return jnp.log(point - low) - jnp.log(high - point)
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Ordered(Chart):
+class Ordered(Transformed):
     """Increasing numbers, with Lebesgue measure.
 
     Args:

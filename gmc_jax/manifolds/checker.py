@@ -12,10 +12,10 @@ from gmc_jax.common.linalg import inner
 from gmc_jax.common.trees import Tree
 from gmc_jax.common.xla import full_precision
 from gmc_jax.manifolds.base import Manifold, has_constraint, point_dtype
-from gmc_jax.manifolds.chart import Chart
 from gmc_jax.manifolds.implicit import Implicit
 from gmc_jax.manifolds.layout import Layout, real_form
 from gmc_jax.manifolds.power import unwrap
+from gmc_jax.manifolds.transformed import Transformed
 
 _TRIALS = 4
 
@@ -85,7 +85,7 @@ def _geodesic_laws(
     manifold: Manifold, point: Array, velocity: Array
 ) -> Iterator[tuple[str, Array]]:
     # A chart's geodesics are straight in its coordinates, and may rush away in the point's.
-    is_embedded = not isinstance(manifold, Chart)
+    is_embedded = not isinstance(manifold, Transformed)
     time = jnp.asarray(0.7 if is_embedded else 0.01, float_dtype())
     flow = functools.partial(manifold.geodesic, point, velocity)
     (end, arrival), (rate, acceleration) = jax.jvp(flow, (time,), (jnp.ones_like(time),))

@@ -11,7 +11,7 @@ from jax import Array
 from gmc_jax.common.checks import as_float, check_count
 from gmc_jax.common.linalg import matmul, symmetric_part
 from gmc_jax.manifolds.base import set_fields
-from gmc_jax.manifolds.chart import Chart
+from gmc_jax.manifolds.transformed import Transformed
 
 
 def _strictly_lower(entries: Array, n: int) -> Array:
@@ -23,7 +23,7 @@ def _strictly_lower(entries: Array, n: int) -> Array:
 
 
 @dataclass(frozen=True)
-class _Square(Chart):
+class _Square(Transformed):
     n: int
 
     @property

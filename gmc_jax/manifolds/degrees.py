@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gmc_jax.common.anywhere import namespace
-from gmc_jax.common.checks import check_choice
+from gmc_jax.common.checks import check_choice, unmasked
 from gmc_jax.common.trees import is_traced
 
 _KINDS = ("direction", "axis", "plane")
@@ -26,14 +26,14 @@ def from_degrees(bearing: Any, dip: Any, kind: str = "direction") -> Any:
     """
     check_choice("kind", kind, _KINDS)
     xp = namespace(bearing, dip) if is_traced((bearing, dip)) else np
-    bearing, dip = xp.broadcast_arrays(xp.asarray(bearing, float), xp.asarray(dip, float))
+    bearing, dip = xp.broadcast_arrays(unmasked(bearing), unmasked(dip))
     if xp is np:
         low = 0 if kind == "plane" else -90
         if (is_bad := ~(np.isfinite(bearing) & (low <= dip) & (dip <= 90))).any():
             k = is_bad.argmax()
             raise ValueError(
                 f"bearing must be finite and dip from {low} to 90 degrees, but entry {k} has "
-                f"{bearing.flat[k]:g} and {dip.flat[k]:g}. Are they swapped?"
+                f"{bearing.flat[k]:g} and {dip.flat[k]:g}. Is it missing, or are they swapped?"
             )
     if kind == "plane":
         bearing, dip = bearing - 90, 90 - dip
@@ -54,7 +54,7 @@ def to_degrees(vectors: Any, kind: str = "direction") -> tuple[Any, Any]:
     """
     check_choice("kind", kind, _KINDS)
     xp = namespace(vectors) if is_traced(vectors) else np
-    vectors = xp.asarray(vectors, float)
+    vectors = unmasked(vectors)
     if vectors.shape[-1:] != (3,):
         raise ValueError(f"vectors must end in an axis of 3, but its shape is {vectors.shape}.")
     if kind != "direction":

@@ -14,10 +14,10 @@ from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.trees import Tree
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.built_in import is_built_in
-from gmc_jax.manifolds.chart import Chart
 from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.manifolds.power import Power, map_leading, unwrap
 from gmc_jax.manifolds.product import Product
+from gmc_jax.manifolds.transformed import Transformed
 from gmc_jax.manifolds.unitary import ComplexColumns
 
 Coordinates = tuple[Any, ...]  # NumPy's arrays on the host, and JAX's in a program
@@ -42,7 +42,7 @@ def unflatten(vector: Array, shape: Sequence[int]) -> Array:
 def free_shape(manifold: Manifold) -> tuple[int, ...] | None:
     """The shape of a factor's unconstrained coordinates, or None if it is curved."""
     base, counts = unwrap(manifold)
-    return (*counts, *base._free_shape) if isinstance(base, Chart) else None
+    return (*counts, *base._free_shape) if isinstance(base, Transformed) else None
 
 
 def real_form(manifold: Manifold) -> Manifold:
@@ -120,7 +120,7 @@ class Layout:
         return (*(parts[i] for i in self.curved), *flat)
 
     def constrain(self, coordinates: Coordinates) -> tuple[list[Array], dict[int, Array], Array]:
-        """Each factor's point, what a held one lacks (see `Chart._hold`), and the log Jacobian."""
+        """Each factor's point, what a held one lacks (see `_hold`), and the log Jacobian."""
         parts, lacks = self.split(coordinates), {}
         log_jacobian = jnp.zeros((), coordinates[0].dtype)
         for i in self.mapped:
@@ -142,7 +142,7 @@ class Layout:
         return self._chart_map(factor, "_unconstrain")(point) if factor in self.mapped else point
 
     def random_coordinates(self, rng_key: Array, dtype: Any) -> Coordinates:
-        keys = jax.random.split(rng_key, len(self.blocks))
+        keys = jax.random.split(rng_key, len(self.blocks)) if self.blocks[1:] else [rng_key]
         blocks = [b.random_point(k, dtype) for b, k in zip(self.blocks, keys, strict=True)]
         parts = self.split(tuple(blocks))
         for i in self.flat:

@@ -8,11 +8,11 @@ from jax import Array
 
 from gmc_jax.common.checks import as_float, check_shape
 from gmc_jax.manifolds.base import set_fields
-from gmc_jax.manifolds.chart import Chart, hold_positive
+from gmc_jax.manifolds.transformed import Transformed, hold_positive
 
 
 @dataclass(frozen=True, init=False)
-class _Elementwise(Chart):
+class _Elementwise(Transformed):
     sizes: tuple[int, ...]
 
     def __init__(self, *shape: Any) -> None:

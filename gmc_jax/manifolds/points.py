@@ -13,7 +13,6 @@ from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.trees import Tree, is_traced, named_leaves
 from gmc_jax.manifolds.base import Manifold, point_dtype
-from gmc_jax.manifolds.chart import Chart
 from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.implicit import Implicit
 from gmc_jax.manifolds.layout import Layout
@@ -21,6 +20,7 @@ from gmc_jax.manifolds.poses import RigidMotion
 from gmc_jax.manifolds.power import map_leading, unwrap
 from gmc_jax.manifolds.rank import rank_of
 from gmc_jax.manifolds.rotations import SpecialOrthogonal
+from gmc_jax.manifolds.transformed import Transformed
 
 # Rounding to a few decimals is forgiven; a point further off than this is a mistake.
 NEAR = 0.02
@@ -154,7 +154,7 @@ def _mend(base: Manifold, array: Array) -> tuple[Array, Array, Array]:
     """The nearest point, the point to use, and its free coordinates."""
     batch = array.ndim - len(base.shape)
     nearest = map_leading(base.nearest, batch)(array)
-    if not isinstance(base, Chart):
+    if not isinstance(base, Transformed):
         return nearest, nearest, nearest
     # The round trip mends sums and symmetry, yet keeps entries that are tiny.
     free = map_leading(base._unconstrain, batch)(array)
@@ -208,7 +208,7 @@ def _check_point(
             f"{label} {fault}, but a point of {factor!r} is wanted. "
             "The manifold's method nearest moves a nonzero array onto it."
         )
-    if isinstance(base, Chart) and not (np.isfinite(free).all() and np.isfinite(point).all()):
+    if isinstance(base, Transformed) and not (np.isfinite(free).all() and np.isfinite(point).all()):
         raise ValueError(f"{label} is on or outside the edge of {factor!r}; start strictly inside.")
 
 

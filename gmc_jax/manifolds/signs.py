@@ -1,10 +1,13 @@
 """The changes of sign that map a manifold onto itself."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from gmc_jax.common.anywhere import namespace
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.manifolds.power import unwrap
@@ -21,16 +24,33 @@ def num_signs(manifold: Manifold) -> int:
     return math.prod(counts) if isinstance(base, Sphere) else 0
 
 
+def sign_shape(manifold: Manifold) -> tuple[int, ...]:
+    """In which its signs broadcast against a point."""
+    base, counts = unwrap(manifold)
+    return (*counts, 1, *base.shape[1:])
+
+
+def signs_towards(manifold: Manifold, reference: Any, points: Any) -> Any:
+    """Those that turn each of a stack of points towards the reference, in NumPy or JAX."""
+    base, xp = unwrap(manifold)[0], namespace(reference, points)
+    overlaps = (reference * points).sum(-len(base.shape))
+    signs = xp.where(overlaps < 0, -1, 1).astype(points.dtype)
+    if isinstance(base, SpecialOrthogonal):
+        is_weakest = np.arange(base.n) == xp.abs(overlaps).argmin(-1)[..., None]
+        signs = xp.where(is_weakest, signs * signs.prod(-1, keepdims=True), signs)
+    return signs
+
+
 def flip_signs(manifold: Manifold, point: Array, index: Array) -> tuple[Array, Array]:
     """The point with one vector or column negated, and the signs that were applied."""
-    base, counts = unwrap(manifold)
+    base = unwrap(manifold)[0]
     slots = jnp.arange(num_signs(manifold))
     flipped = slots == index
     if isinstance(base, SpecialOrthogonal):
         # Negating the next column too keeps the determinant.
         flipped |= slots == index - index % base.n + (index + 1) % base.n
     signs = jnp.where(flipped, -1, 1).astype(point.dtype)
-    return point * signs.reshape(*counts, *[1] * (len(base.shape) - 1), -1), signs
+    return point * signs.reshape(sign_shape(manifold)), signs
 
 
 def follows_signs(leader: Manifold, follower: Manifold) -> bool:

@@ -10,11 +10,11 @@ from jax import Array
 
 from gmc_jax.common.checks import as_float, check_count
 from gmc_jax.manifolds.base import set_fields
-from gmc_jax.manifolds.chart import Chart, hold_positive
+from gmc_jax.manifolds.transformed import Transformed, hold_positive
 
 
 @dataclass(frozen=True)
-class Simplex(Chart):
+class Simplex(Transformed):
     """`k` positive weights that sum to 1, with Lebesgue measure on the first k − 1.
 
     The coordinates are stick-breaking log ratios, which a Dirichlet makes independent.

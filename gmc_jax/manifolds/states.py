@@ -12,15 +12,15 @@ from jax import Array
 from gmc_jax.common.checks import as_complex_array, check_count
 from gmc_jax.common.linalg import matmul
 from gmc_jax.manifolds.base import set_fields
-from gmc_jax.manifolds.chart import Chart
 from gmc_jax.manifolds.simplex import Simplex
+from gmc_jax.manifolds.transformed import Transformed
 
 # In radians. It keeps the states that people prepare from being orthogonal to the first axis.
 _CHIRP = 1.18
 
 
 @dataclass(frozen=True, init=False)
-class DensityMatrix(Chart):
+class DensityMatrix(Transformed):
     """Complex n×n matrices that are Hermitian and positive, with trace 1.
 
     The measure is the law of A A† / tr(A A†), where A is n×rank and complex normal. At full rank

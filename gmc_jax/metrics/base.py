@@ -1,7 +1,7 @@
 """What the kernels and the warm-up ask of a metric."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from jax import Array
 
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.linalg import inner
-from gmc_jax.common.trees import Tree
+from gmc_jax.common.trees import Tree, take
 from gmc_jax.manifolds.base import size_of
 
 # The greatest angle, in radians, that one step may turn. Without it a flat target, which accepts
@@ -26,14 +26,12 @@ class Drift(NamedTuple):
 
 
 class Metric:
-    """How a momentum is drawn, kicked and moved on one block. Subclasses are pytrees.
+    """How a momentum is drawn, kicked and moved. Subclasses are pytrees.
 
     A place is a point together with whatever the metric caches about it. A momentum is a pytree
     of standard normal tangent components, so it can be scaled and added.
     """
 
-    kind: ClassVar[str] = "frame"
-    is_elementwise: ClassVar[bool] = False  # a step costs less than a branch around it
     manifold: Any
 
     @property
@@ -44,6 +42,10 @@ class Metric:
     def unstacked(self) -> Any:
         """The metric of one point of a power, with the power's axes on its arrays."""
         return self
+
+    def pick(self, slot: Array) -> "Metric":
+        """One of the metrics along the leading axis."""
+        return take(self, slot)
 
     def enter(self, point: Any) -> Any:
         return point
@@ -60,10 +62,6 @@ class Metric:
 
     def drift(self, place: Any, momentum: Tree, time: Array) -> Drift:
         raise NotImplementedError
-
-    def relocate(self, place: Any, point: Any) -> Any:
-        """The place of a point that another metric has moved."""
-        return self.enter(point)
 
     def energy(self, place: Any, momentum: Tree) -> Array:
         """All of the Hamiltonian but −log π."""

@@ -11,7 +11,7 @@ from gmc_jax.manifolds.base import Manifold, has_constraint, size_of
 from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.grassmann import Grassmann
 from gmc_jax.manifolds.implicit import Implicit
-from gmc_jax.manifolds.layout import Layout, flatten_each
+from gmc_jax.manifolds.layout import flatten_each
 from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.manifolds.pairs import PairedFrames
 from gmc_jax.manifolds.poses import RigidMotion
@@ -27,13 +27,15 @@ from gmc_jax.metrics.blocks.frame import FrameMetric
 from gmc_jax.metrics.blocks.geodesic import GeodesicMetric, RoundMetric, SphereMetric
 from gmc_jax.metrics.blocks.pose import PoseMetric
 from gmc_jax.metrics.blocks.rattle import DenseRattleMetric, ScaledRattleMetric
-from gmc_jax.metrics.combinators import ProductMetric, StackedMetric
+from gmc_jax.metrics.blocks.stacked import StackedMetric
 from gmc_jax.metrics.roots import FULL_RANK_LIMIT, RANK, Root, learnable_root
 
 # The most entries that a constraint's Jacobian, or a power's stack of roots, may have.
 DENSE_ENTRY_LIMIT = 10_000_000
 # Newton's method solves a system of this size several times a step.
 DENSE_CONSTRAINT_LIMIT = 210
+# A step holds this many arrays of the size of that Jacobian.
+_JACOBIANS = 6
 
 
 # From the block, a maker of arrays of ones, and whether geodesics must be exact.
@@ -84,17 +86,16 @@ _METRICS: dict[type, _Maker] = {
 
 def simple_metric(block: Manifold, dtype: Any, *, exact_geodesics: bool) -> Metric:
     """The unit metric, or else the frame metric, with every scale at 1."""
+    base = unwrap(block)[0]
+    make = next(_METRICS[kind] for kind in type(base).__mro__ if kind in _METRICS)
+    return stack_like(block, make(base, functools.partial(np.ones, dtype=dtype), exact_geodesics))
+
+
+def stack_like(block: Manifold, single: Metric) -> Metric:
+    """Every point of a power gets the same metric."""
     if isinstance(block, Power):
-        single = simple_metric(block.manifold, dtype, exact_geodesics=exact_geodesics)
-        return StackedMetric(copies(single, block.count))
-    make = next(_METRICS[kind] for kind in type(block).__mro__ if kind in _METRICS)
-    return make(block, functools.partial(np.ones, dtype=dtype), exact_geodesics)
-
-
-def unit_metric(layout: Layout, dtype: Any) -> ProductMetric:
-    return ProductMetric(
-        tuple(simple_metric(b, dtype, exact_geodesics=True) for b in layout.blocks)
-    )
+        return StackedMetric(copies(stack_like(block.manifold, single), block.count))
+    return single
 
 
 def has_dense_metric(block: Manifold) -> bool:
@@ -148,3 +149,9 @@ def step_work(block: Manifold, *, dense: bool) -> float:
     is_iterated = not isinstance(base, Euclidean | Sphere)
     newton = 5 * constraints * (constraints + 4) if is_iterated else 0
     return size * (6 + newton + (width * (1 + constraints) if dense else 0))
+
+
+def dense_entries(block: Manifold) -> int:
+    """About the most numbers that a chain holds during a step: its root, and RATTLE's arrays."""
+    constraints, width = _dense_sizes(block)
+    return size_of(block) * (width + _JACOBIANS * constraints)

@@ -1,4 +1,4 @@
-"""Mass matrices that a user supplies."""
+"""A metric that the user supplies: mass matrices, or one that warm-up fitted."""
 
 from typing import Any
 
@@ -7,20 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax.common.anywhere import copies
 from gmc_jax.common.checks import as_float
 from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.manifolds.base import Manifold, size_of
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.points import leaves_like
-from gmc_jax.manifolds.power import Power, unwrap
+from gmc_jax.manifolds.power import unwrap
 from gmc_jax.metrics.base import Metric
 from gmc_jax.metrics.blocks.diagonal import DiagonalMetric
-from gmc_jax.metrics.catalogue import dense_metric, has_dense_metric, simple_metric, unit_metric
-from gmc_jax.metrics.combinators import ProductMetric, StackedMetric
-from gmc_jax.metrics.joint import JointMetric
-from gmc_jax.metrics.mapped import MappedMetric
+from gmc_jax.metrics.catalogue import dense_metric, has_dense_metric, simple_metric, stack_like
 from gmc_jax.metrics.roots import FullRoot, diagonal_root
+from gmc_jax.metrics.tuned import Bound, TunedMetric
 
 
 def read_masses(layout: Layout, masses: Tree, *, semidefinite: bool) -> list[Array | None]:
@@ -76,13 +73,6 @@ def as_matrix(mass: Array) -> Array:
     return jnp.diag(mass) if mass.ndim == 1 else (mass + mass.T) / 2
 
 
-def stack_like(block: Manifold, single: Metric) -> Metric:
-    """Every point of a power gets the same mass matrix."""
-    if isinstance(block, Power):
-        return StackedMetric(copies(stack_like(block.manifold, single), block.count))
-    return single
-
-
 def block_metric(block: Manifold, mass: Array | None, dtype: Any) -> Metric:
     if mass is None:
         return simple_metric(block, dtype, exact_geodesics=True)
@@ -110,23 +100,46 @@ def flat_metric(layout: Layout, masses: list[Array | None], dtype: Any) -> tuple
     return (block_metric(layout.blocks[-1], joined, dtype),)
 
 
-def read_metric(layout: Layout, metric: Any, dtype: Any) -> Any:
-    """The metric that a kernel's argument means: None, warm-up's, or mass matrices."""
+def read_metric(layout: Layout, metric: Any, dtype: Any) -> Bound:
+    """What an argument `metric` means: None, warm-up's, or mass matrices."""
+    if isinstance(metric, Bound):
+        return metric
     if metric is None:
-        return unit_metric(layout, dtype)
+        return Bound(tuple(block_metric(block, None, dtype) for block in layout.blocks))
     if isinstance(metric, str):
         raise TypeError(
             f"A kernel's metric is None, a mass matrix or one that warmup fitted, not {metric!r}. "
             f"Call warmup(..., metric={metric!r}) and pass on its parameters."
         )
-    if isinstance(metric, ProductMetric | JointMetric | MappedMetric):
-        blocks = metric.blocks if isinstance(metric, ProductMetric) else metric.own.blocks
-        if [block.noise_size for block in blocks] != list(map(size_of, layout.blocks)):
-            raise ValueError("This metric was fitted for another manifold, or for many chains.")
-        return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, metric)
+    if isinstance(metric, TunedMetric):
+        return _read_tuned(layout, metric, dtype)
+    if names := [x for x in jax.tree.leaves(metric) if isinstance(x, str)]:
+        raise TypeError(
+            f"metric must be one name, such as {names[0]!r}; mass matrices; or the metric that "
+            f"warmup gives. It is {metric!r}, which only names the kinds, as result.metric does."
+        )
     masses = read_masses(layout, metric, semidefinite=False)
     curved = (
         block_metric(b, masses[i], dtype)
         for b, i in zip(layout.blocks, layout.curved, strict=False)
     )
-    return ProductMetric((*curved, *flat_metric(layout, masses, dtype)))
+    return Bound((*curved, *flat_metric(layout, masses, dtype)))
+
+
+def _read_tuned(layout: Layout, metric: TunedMetric, dtype: Any) -> Bound:
+    blocks = metric.geometry_for(layout.blocks)
+    bound = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, metric).bind(
+        blocks
+    )
+    pairs = zip(blocks, metric.forms, bound.scales, strict=True)
+    for block, form, own in pairs:
+        plain = simple_metric(block, dtype, exact_geodesics=form == "unit")
+        if form in ("unit", "frame") and _shapes(own) != _shapes(plain):
+            raise ValueError(
+                "This metric holds a batch of metrics. Pick one, or use it under vmap."
+            )
+    return bound
+
+
+def _shapes(tree: Tree) -> list[tuple[int, ...]]:
+    return [x.shape for x in jax.tree.leaves(tree)]

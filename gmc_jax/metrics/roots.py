@@ -17,6 +17,8 @@ from gmc_jax.common.trees import node
 # Longer groups get a low-rank root, which keeps a step and a fit O(n).
 FULL_RANK_LIMIT = 200
 RANK = 32
+# A product with a matrix that is read only once costs this many additions for each entry.
+ENTRY_WORK = 0.1
 
 
 def _per_group(vectors: Any, matrices: Any) -> Any:
@@ -38,6 +40,33 @@ class PlainRoot:
 
     def solve(self, vectors: Any) -> Any:
         return _per_group(vectors, invert(self.factor).mT)
+
+    @property
+    def log_determinant(self) -> Any:
+        return namespace(self.factor).linalg.slogdet(self.factor)[1]
+
+    @property
+    def work(self) -> float:
+        """Of the two products of a step."""
+        return 2 * ENTRY_WORK * self.factor.shape[-1] ** 2
+
+    def diagonal(self, scales: Any) -> "PlainRoot":
+        """diag(scales), in the shape of this root."""
+        return PlainRoot(diagonal_matrix(scales))
+
+
+@node
+class RootInTable:
+    """Written out, the products read one of a stack of factors in place, and no chain copies it."""
+
+    factors: Any
+    slot: Any
+
+    def apply(self, vectors: Array) -> Array:
+        return (self.factors[self.slot][None] * vectors[:, None]).sum(2)
+
+    def transpose(self, vectors: Array) -> Array:
+        return (self.factors[self.slot][None] * vectors[:, :, None]).sum(1)
 
 
 @node
@@ -70,6 +99,18 @@ class LowRankRoot:
 
     def solve(self, vectors: Array) -> Array:
         return self._stretched(vectors / self.scales[None], 1 / self.stretch)
+
+    @property
+    def log_determinant(self) -> Any:
+        xp = namespace(self)
+        return xp.log(self.scales).sum(-1) + xp.log(self.stretch).sum(-1)
+
+    @property
+    def work(self) -> float:
+        return 4 * ENTRY_WORK * self.basis.shape[-2] * self.basis.shape[-1]
+
+    def diagonal(self, scales: Any) -> "LowRankRoot":
+        return diagonal_root(scales, self.basis.shape[-1])
 
 
 Root = FullRoot | LowRankRoot

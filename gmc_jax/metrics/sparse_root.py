@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from typing import Any
 
 import jax
@@ -10,9 +11,12 @@ import numpy as np
 from gmc_jax.common import xla
 from gmc_jax.common.anywhere import IN_BOUNDS, namespace
 from gmc_jax.common.trees import node, static
+from gmc_jax.metrics.roots import diagonal_matrix
 
 # So many draws give the standard deviation of an entry to a tenth.
 _DRAWS = 50
+# Of both products, in additions for each number that the root holds.
+_ENTRY_WORK = 3
 
 
 @node
@@ -57,9 +61,21 @@ class SparseRoot:
         return dataclasses.replace(self, rounds=(*ends, len(rows)))
 
     @property
-    def size(self) -> int:
-        """The numbers that one product reads."""
-        return self.within.size + self.between.size
+    def work(self) -> float:
+        return _ENTRY_WORK * sum(math.prod(x.shape[-4:]) for x in (self.within, self.between))
+
+    def diagonal(self, scales: Any) -> "SparseRoot":
+        """diag(scales), in the shape of this root."""
+        (rows, columns), width = self.within_cells.reshape(2, -1), self.entries.shape[1]
+        on_diagonal = np.flatnonzero(rows == columns)
+        cells, firsts = np.unique(rows[on_diagonal], return_index=True)
+        within = np.zeros((len(rows), width, width), scales.dtype)
+        values = np.zeros(self.entries.shape, scales.dtype)
+        values.flat[self.places] = scales
+        within[on_diagonal[firsts]] = diagonal_matrix(values[cells])
+        return dataclasses.replace(
+            self, within=within.reshape(self.within.shape), between=0 * self.between, widths=scales
+        )
 
     def apply(self, vectors: Any) -> Any:
         cells = _sweep(self.within, self.within_cells, vectors.T[self.entries])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmc_jax.common.anywhere import namespace
-from gmc_jax.common.checks import as_float
+from gmc_jax.common.checks import as_float, unmasked
 from gmc_jax.common.linalg import eigh, matmul, thin_svd
 from gmc_jax.common.trees import Tree, is_traced, take
 from gmc_jax.manifolds.layout import Layout
@@ -57,7 +57,7 @@ def read_array(name: str, value: Any) -> Any:
         raise TypeError(f"{name} must be real, but it is complex.")
     try:
         value = as_matrix(value) if is_frame(value) and np.asarray(value).dtype == object else value
-        return np.array(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan), order="C")
+        return np.array(unmasked(value), order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a table of numbers: {error}") from None
 
@@ -80,10 +80,8 @@ def refuse(name: str, matrix: Any, is_bad: Any, rule: str) -> None:
 
 
 def read_positive(name: str, value: Any) -> Any:
-    if is_traced(value):
-        return jnp.asarray(value, float)
-    array = np.asarray(value, float)
-    if not (np.isfinite(array) & (array > 0)).all():
+    array = unmasked(value)
+    if not is_traced(array) and not (np.isfinite(array) & (array > 0)).all():
         raise ValueError(f"{name} must be positive, but it is {value}.")
     return array
 
@@ -113,6 +111,11 @@ def log_normal_prior(values: Any, scale: Any) -> Any:
     """Of values whose logs are N(0, scale²)."""
     logs = jnp.log(values)
     return -jnp.sum(logs + (logs / scale) ** 2 / 2)
+
+
+def misfit_limit(expected: float) -> float:
+    """A χ² is far beyond chance at twice its mean, and six standard deviations more."""
+    return 2 * expected + 6 * (2 * expected) ** 0.5
 
 
 def with_starts(

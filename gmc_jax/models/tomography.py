@@ -1,5 +1,6 @@
 """A quantum state, from the counts of measurements."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,11 +8,14 @@ import numpy as np
 from jax import Array
 
 from gmc_jax.common.anywhere import copies, namespace
+from gmc_jax.common.checks import unmasked
+from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.linalg import matmul
 from gmc_jax.common.trees import is_traced
 from gmc_jax.common.xla import full_precision
+from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.states import DensityMatrix
-from gmc_jax.models.base import Model, read_array, with_starts
+from gmc_jax.models.base import Model, misfit_limit, read_array, with_starts
 
 # The start has this much more of every eigenvector than the least-squares state has.
 _MIXING = 1e-3
@@ -37,7 +41,7 @@ def state_tomography(operators: Any, counts: Any, *, rank: int | None = None) ->
     """
     counts = read_array("counts", counts)
     xp = namespace(counts, operators) if is_traced((counts, operators)) else np
-    operators, lead = xp.asarray(operators, complex), counts.shape
+    operators, lead = xp.asarray(unmasked(operators, complex)), counts.shape
     n = operators.shape[-1] if operators.ndim else 0
     if counts.ndim not in (1, 2) or operators.shape not in ((*lead, n), (*lead, n, n)):
         raise ValueError(
@@ -53,7 +57,26 @@ def state_tomography(operators: Any, counts: Any, *, rank: int | None = None) ->
     design = xp.concatenate([operators.real, operators.imag], -1).reshape(*counts.shape, -1)
     shares = counts / xp.maximum(counts.sum(1, keepdims=True), 1e-30)
     start = {"state": _first_state(design, shares, space)}
-    return with_starts(_logdensity, {"state": space}, (design, counts, shares), copies(start, 1))
+    args = (design, counts, shares)
+    return with_starts(_logdensity, {"state": space}, args, copies(start, 1), check=_misfit_doubts)
+
+
+def _misfit_doubts(best: Point, args: Any) -> Iterator[Doubt]:
+    """The log density is half the deviance, unless the user has added to it."""
+    _, counts, _, hints = args
+    expected = int(np.count_nonzero(counts.sum(1))) * (counts.shape[1] - 1)
+    limit = misfit_limit(expected + 1)
+    if -2 * best.logdensity <= limit:
+        return
+    if (
+        deviance := -2 * float(_logdensity(hints.layout.position(best.coordinates), *args))
+    ) > limit:
+        yield Doubt(
+            "misfit",
+            f"No state fits the counts: their deviance is {deviance:,.0f}, where about "
+            f"{expected:,} is expected. So the posterior is too sharp. Check the order of the "
+            "operators, the exposures, and any rank that was given.",
+        )
 
 
 def _check(operators: np.ndarray, counts: np.ndarray) -> None:

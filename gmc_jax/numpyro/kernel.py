@@ -13,18 +13,17 @@ import numpy as np
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
-from gmc_jax.adaptation.fixed import Notes
+from gmc_jax.adaptation.fixed import Notes, first_notes
 from gmc_jax.adaptation.timetable import SURVEY, stacked, timetable
-from gmc_jax.common.anywhere import like, when
-from gmc_jax.common.checks import check_key, check_positive
+from gmc_jax.common.anywhere import copies, like, when
+from gmc_jax.common.checks import check_key, check_positive, with_plain_settings
 from gmc_jax.common.doubts import warn
-from gmc_jax.common.trees import repeat, take
-from gmc_jax.common.xla import full_precision
-from gmc_jax.engine.loop import Loop, Stretch
-from gmc_jax.engine.prober import batch_size
+from gmc_jax.common.trees import take
+from gmc_jax.engine.evaluator import batch_size
+from gmc_jax.engine.loop import Loop, Segment
 from gmc_jax.engine.starts import Search
-from gmc_jax.engine.state import State, after_window, evidence_rows, start_notes, start_state
-from gmc_jax.engine.traced import TracedRunner, evidence_of
+from gmc_jax.engine.state import RunState, start_state, window_rows
+from gmc_jax.engine.traced import TracedRunner, draws_of
 from gmc_jax.kernels.target import Point, Target, check_start
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.points import read_starts
@@ -53,7 +52,7 @@ class GeodesicState(NamedTuple):
     step_size: Array
     diverging: Array
     rng_key: Array
-    run: State
+    run: RunState
     notes: Notes
     window: Point | None  # the draws of the current window of warm-up, (chain, row)
 
@@ -131,7 +130,7 @@ class GeodesicNUTS(MCMCKernel):
     def get_diagnostics_str(self, state: GeodesicState) -> str:
         return f"{state.num_steps} steps of size {state.step_size:.2e}"
 
-    @full_precision()
+    @with_plain_settings
     def init(
         self,
         rng_key: Array,
@@ -145,7 +144,8 @@ class GeodesicNUTS(MCMCKernel):
         self._num_warmup, self._sample_fn, layout = num_warmup, True, Layout.of(sites.manifold)
         density = trace_density(sites.density(model, self._is_forward), layout, ())
         code = density.code
-        warn([*density.traced_doubts(), *sites.doubts, *component_doubts(sites.manifold)])
+        chains = len(rng_key) if is_batch else 1
+        warn([*density.traced_doubts(chains), *sites.doubts, *component_doubts(sites.manifold)])
         recipe, given = read_recipe(layout, "nuts", *self._options, self._max_tree_depth)
         self._recipe = dataclasses.replace(recipe, traced=True, gradient_work=code.gradient_work)
         self._batch, count = batch_size(code, layout), len(rng_key) if is_batch else 1
@@ -165,17 +165,25 @@ class GeodesicNUTS(MCMCKernel):
         point, window = run.tuner.point, None
         check_start(layout, point, search.where)
         if num_warmup:
-            rows = evidence_rows(self._recipe, count, point.value.dtype.itemsize)
+            rows = window_rows(self._recipe, count, point.value.dtype.itemsize)
             rows = min(rows, max(window.size for window in timetable(num_warmup)))
-            window = jax.tree.map(lambda x: jnp.repeat(x[:, None], rows, axis=1), point)
+            window = jax.tree.map(
+                lambda x: jnp.repeat(x[:, None], rows, axis=1), point._replace(logdensity=None)
+            )
         energy, zero = -point.logdensity, jnp.zeros(count, jnp.int32)
         size = jnp.exp(run.tuner.step.log_size)
         report = (zero, z, energy, energy, zero, 0 * energy, size, zero > 0)
         return GeodesicState._make(
-            (*(report if is_batch else take(report, 0)), rng_key, run, start_notes(run), window)
+            (
+                *(report if is_batch else take(report, 0)),
+                rng_key,
+                run,
+                first_notes(run.tuner),
+                window,
+            )
         )
 
-    @full_precision()
+    @with_plain_settings
     def sample(self, state: GeodesicState, model_args: Any, model_kwargs: Any) -> GeodesicState:
         model, is_batch = bind(self._model, model_args, model_kwargs), state.i.ndim > 0
         # MCMC replaces rng_key between runs, so every transition takes its numbers from there.
@@ -184,10 +192,10 @@ class GeodesicNUTS(MCMCKernel):
         iteration, runner, window = state.i.ravel()[0], self._runner(model, len(keys)), state.window
         notes = state.notes
         scouting = sum(w.size for w in timetable(self._num_warmup) if w.phase <= SURVEY)
-        stretch = Stretch(
+        segment = Segment(
             iteration, iteration + 1, 1, iteration < self._num_warmup, True, iteration < scouting
         )
-        run, kept = runner.advance(state.run._replace(key=bits), stretch, 1, 1)
+        run, kept = runner.advance(state.run._replace(key=bits), segment, 1, 1)
         z, stats, point = take(kept, (slice(None), 0))
         if window is not None and self._num_warmup:
             (run, notes), window = self._adapt(
@@ -206,20 +214,20 @@ class GeodesicNUTS(MCMCKernel):
         self,
         model: Bound,
         runner: TracedRunner,
-        run: tuple[State, Notes],
+        run: tuple[RunState, Notes],
         draws: Point,
         new: Any,
         iteration: Array,
-    ) -> tuple[tuple[State, Notes], Point]:
+    ) -> tuple[tuple[RunState, Notes], Point]:
         windows = jax.tree.map(jnp.asarray, stacked(timetable(self._num_warmup)))
         window = take(windows, (windows.start <= iteration).sum() - 1)
-        row = (iteration - window.start) // Stretch.of(window, draws.value.shape[1]).thin
+        row = (iteration - window.start) // Segment.of(window, draws.value.shape[1]).thin
         draws = jax.tree.map(lambda x, y: x.at[:, row].set(y, mode="drop"), draws, new)
 
-        def end_window() -> tuple[State, Notes]:
-            evidence = evidence_of(draws, row + 1)
-            self._check_angles(model, evidence.draws, iteration + 1 == self._num_warmup)
-            return after_window(self._recipe, *run, window, evidence, runner.probe)[:2]
+        def end_window() -> tuple[RunState, Notes]:
+            seen = draws_of(draws, row + 1)
+            self._check_angles(model, seen.points, iteration + 1 == self._num_warmup)
+            return runner.end_window(*run, window, seen)[:2]
 
         return when(iteration + 1 == window.start + window.size, end_window, run), draws
 
@@ -250,14 +258,14 @@ class GeodesicNUTS(MCMCKernel):
             return lambda z: z
         return lambda z: self._sites.values(model, z, has_deterministic=False)
 
-    @full_precision()
+    @with_plain_settings
     def refresh(self, state: GeodesicState, model_args: Any, model_kwargs: Any) -> GeodesicState:
         """Evaluate the density again, after another block of a Gibbs sweep has moved."""
         model = bind(self._model, model_args, model_kwargs)
         target = self._runner(model, 1).loop.target(None)
         position = self._sites.position(model, state.z) if self._is_gibbs_block else state.z
         point = target(target.layout.coordinates(position))
-        run = state.run._replace(tuner=state.run.tuner._replace(point=repeat(point, 1)))
+        run = state.run._replace(tuner=state.run.tuner._replace(point=copies(point, 1)))
         return state._replace(potential_energy=-point.logdensity, run=run)
 
     def wrap_model(self, wrapper: Callable[..., Any]) -> "GeodesicNUTS":
@@ -278,7 +286,7 @@ class GeodesicNUTS(MCMCKernel):
         loop = Loop(self._recipe, lambda _: target, record)
         return TracedRunner(loop, None, num_chains, None, self._batch)
 
-    def _with_step_size(self, run: State) -> State:
+    def _with_step_size(self, run: RunState) -> RunState:
         if self._step_size is None:
             return run
         step = run.tuner.step

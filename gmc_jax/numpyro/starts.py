@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 
-from gmc_jax.common.anywhere import finite_rows
+from gmc_jax.common.anywhere import copies, finite_rows
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.doubts import Doubt
-from gmc_jax.common.trees import Tree, is_traced, repeat
+from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.manifolds.base import point_dtype
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.ordinary import Euclidean
@@ -70,7 +70,7 @@ def _by_strategy(sites: Sites, model: Bound, strategy: Any, key: Array, given: V
             k: jnp.broadcast_to(x, blank[k].shape).astype(blank[k].dtype)
             for k, x in position.items()
         }
-        is_sound = finite_rows(repeat((position, sites.logdensity(model, position)), 1))[0]
+        is_sound = finite_rows(copies((position, sites.logdensity(model, position)), 1))[0]
         return search[0] + 1, is_sound, position
 
     blank = {

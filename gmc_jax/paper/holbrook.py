@@ -17,8 +17,9 @@ from gmc_jax.manifolds.power import unwrap
 from gmc_jax.manifolds.sphere import Sphere
 from gmc_jax.manifolds.stiefel import Orthonormal
 from gmc_jax.metrics.base import Drift, Metric
-from gmc_jax.metrics.combinators import ProductMetric
-from gmc_jax.metrics.mass import block_metric, flat_metric, stack_like
+from gmc_jax.metrics.catalogue import stack_like
+from gmc_jax.metrics.mass import block_metric, flat_metric
+from gmc_jax.metrics.tuned import Bound
 from gmc_jax.paper import degenerate
 
 
@@ -30,7 +31,6 @@ class _Place(NamedTuple):
 
 @node
 class HolbrookMetric(Metric):
-    kind = "holbrook"
     unit: Metric
     mass: Array
     algorithm: int = static()
@@ -70,7 +70,7 @@ class HolbrookMetric(Metric):
 
 def holbrook_metric(
     layout: Layout, masses: list[Array | None], algorithm: int, as_printed: bool
-) -> ProductMetric:
+) -> Bound:
     dtype, blocks = float_dtype(), []
     for i in layout.curved:
         base, mass = unwrap(layout.factors[i])[0], masses[i]
@@ -83,7 +83,7 @@ def holbrook_metric(
                 )
             metric = HolbrookMetric(metric, mass, algorithm, as_printed)
         blocks.append(stack_like(layout.factors[i], metric))
-    return ProductMetric((*blocks, *flat_metric(layout, masses, dtype)))
+    return Bound((*blocks, *flat_metric(layout, masses, dtype)))
 
 
 def check_tangent_rank(layout: Layout, masses: list[Array | None], start: Coordinates) -> None:

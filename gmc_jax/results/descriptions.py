@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import jax
+import numpy as np
 
 from gmc_jax.common.trees import Tree, is_traced, named_leaves
 from gmc_jax.manifolds.base import Manifold, set_fields
@@ -44,7 +45,7 @@ def describe_manifold(manifold: Any) -> list[Any] | None:
         return [name, describe_manifold(manifold.manifold), manifold.count]
     if type(manifold) in FIELDS:
         values = (getattr(manifold, field) for field in FIELDS[type(manifold)])
-        return [name, *(list(x) if isinstance(x, tuple) else x for x in values)]
+        return [name, *(np.asarray(x).tolist() if np.ndim(x) else x for x in values)]
     if isinstance(manifold, Unsaved):
         return ["Unsaved", manifold.name, list(manifold.shape), manifold.options]
     attributes = sorted(getattr(manifold, "__dict__", {}).items())
@@ -98,7 +99,8 @@ def build_manifold(description: list[Any] | None) -> Any:
     values = dict(zip(FIELDS[kind], arguments, strict=False))
     if any(isinstance(x, float) and math.isnan(x) for x in arguments):
         manifold = object.__new__(kind)
-        values = {k: tuple(x) if isinstance(x, list) else x for k, x in values.items()}
+        lists = {k: x for k, x in values.items() if isinstance(x, list)}
+        values |= {k: tuple(x) if k == "sizes" else np.array(x) for k, x in lists.items()}
         set_fields(manifold, **values)
         return manifold
     return kind(*arguments) if "sizes" in values else kind(**values)

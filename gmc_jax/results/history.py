@@ -4,8 +4,16 @@ import html
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
+
+from gmc_jax.adaptation.state import Row
+from gmc_jax.common.trees import take
 from gmc_jax.diagnostics.tables import as_html, as_text
 from gmc_jax.diagnostics.trust import listed_funnels
+from gmc_jax.engine.checkpoint import metric_names
+from gmc_jax.engine.settings import Settings
+from gmc_jax.results.heading import listed_metrics
 
 _HEADER = ["window", "transitions", "gradients", "step size", "length", "metric", "divergences"]
 
@@ -20,9 +28,12 @@ class _Columns(NamedTuple):
 
 
 class WarmupWindow(_Columns):
-    """A tuple of six, with `restarts` beside it: the lost chains that began again at its end."""
+    """A tuple of six. `restarts` and `dropped` are beside it."""
 
-    restarts: int = 0
+    restarts: int = 0  # the lost chains that began again at its end
+    dropped: tuple[
+        float, ...
+    ] = ()  # how far below the best lay the log mass of each mode they left
 
 
 class Warmup(tuple[WarmupWindow, ...]):
@@ -39,7 +50,18 @@ class Warmup(tuple[WarmupWindow, ...]):
         outcome = "A change of variables was " + (
             "kept." if self.is_reparameterized else "not used."
         )
-        return [f"{listed_funnels(self.funnels)}. {outcome}"] * bool(self.funnels)
+        return [f"{listed_funnels(self.funnels)}. {outcome}"] * bool(
+            self.funnels
+        ) + self._dropped_modes()
+
+    def _dropped_modes(self) -> list[str]:
+        depths = sorted(depth for row in self for depth in row.dropped)
+        listed = ", ".join(f"{depth:.3g}" for depth in depths[:5]) + ", ..." * (len(depths) > 5)
+        text = (
+            f"Warm-up moved {sum(row.restarts for row in self)} of the chains out of minor modes, "
+            f"with a log mass below the best by at least {listed}."
+        )
+        return [text] * bool(depths)
 
     def _cells(self) -> list[Sequence[str]]:
         has_restarts = any(row.restarts for row in self)
@@ -65,3 +87,19 @@ class Warmup(tuple[WarmupWindow, ...]):
 
     def _repr_html_(self) -> str:
         return as_html(self._cells()) + "".join(f"<p>{html.escape(x)}</p>" for x in self._notes())
+
+
+def warmup_table(history: Row, settings: Settings, is_reparameterized: bool) -> Warmup:
+    history, rows = jax.tree.map(np.asarray, history), []
+    for i in np.flatnonzero(history.transitions):
+        row = take(history, i)
+        metric = listed_metrics(metric_names(settings, row.kinds))
+        counts = (int(row.transitions), int(row.gradients))
+        pace = (float(row.step_size), float(row.length))
+        rows.append(WarmupWindow(*counts, *pace, metric, int(row.divergences)))
+        rows[-1].restarts = int(row.restarts)
+        rows[-1].dropped = tuple(np.sort(row.dropped[np.isfinite(row.dropped)]).tolist())
+    table = Warmup(rows)
+    table.funnels = {funnel.scale: funnel.governs for funnel in settings.funnels}
+    table.is_reparameterized = is_reparameterized
+    return table

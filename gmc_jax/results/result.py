@@ -15,7 +15,7 @@ from gmc_jax.adaptation.state import Row
 from gmc_jax.common.checks import check_choice, check_count, check_interval
 from gmc_jax.common.doubts import Doubt, SamplingWarning, checked, warn
 from gmc_jax.common.trees import Tree, is_traced, named_leaves, node, static, take
-from gmc_jax.common.xla import safe_jit
+from gmc_jax.common.xla import safe_jit, to_host_device
 from gmc_jax.diagnostics import alignment, spread, symmetry
 from gmc_jax.diagnostics.arrays import Diagnostics, worst_entry
 from gmc_jax.diagnostics.groups import align_by_group
@@ -24,10 +24,11 @@ from gmc_jax.diagnostics.summary import Summary
 from gmc_jax.diagnostics.trust import Circumstances, doubts
 from gmc_jax.engine.checkpoint import Checkpoint, metric_names
 from gmc_jax.engine.settings import Settings
-from gmc_jax.manifolds.power import map_leading, unwrap
+from gmc_jax.manifolds.power import map_leading
 from gmc_jax.results import storage
 from gmc_jax.results.export import Extras, to_arviz
-from gmc_jax.results.history import Warmup, WarmupWindow
+from gmc_jax.results.heading import heading
+from gmc_jax.results.history import Warmup, warmup_table
 
 
 class Tempering(NamedTuple):
@@ -76,30 +77,21 @@ class Result:
     @property
     def metric(self) -> dict[str, str]:
         """The metric of each parameter: "unit", "frame", "dense" or "joint"."""
-        return metric_names(self._settings, self._checkpoint.modes)
+        return metric_names(self._settings, self._checkpoint.kinds)
 
     @property
     def warmup(self) -> Warmup:
         """A row for each window of the warm-up, which prints as a table.
 
         A row has `transitions`, `gradients` (of all chains), `step_size`, `length` (the most
-        gradients in a trajectory), `metric`, `divergences` and `restarts` (of lost chains). A file
-        of version 1 has no rows. Beside the rows, `funnels` maps each scale that governs other
+        gradients in a trajectory), `metric`, `divergences`, `restarts` (of lost chains) and
+        `dropped` (how far, at the least, the log mass of each mode that they left lay below the
+        best). A file of version 1 has no rows.
+        Beside the rows, `funnels` maps each scale that governs other
         parameters to their names, and `is_reparameterized` says whether a map was kept.
         """
         self._require_one_run()
-        history, rows = jax.tree.map(np.asarray, self._history), []
-        for i in np.flatnonzero(history.transitions):
-            row = take(history, i)
-            metric = _listed(metric_names(self._settings, row.modes))
-            counts = (int(row.transitions), int(row.gradients))
-            pace = (float(row.step_size), float(row.length))
-            rows.append(WarmupWindow(*counts, *pace, metric, int(row.divergences)))
-            rows[-1].restarts = int(row.restarts)
-        table = Warmup(rows)
-        table.funnels = {funnel.scale: funnel.governs for funnel in self._settings.funnels}
-        table.is_reparameterized = self._checkpoint.map is not None
-        return table
+        return warmup_table(self._history, self._settings, self._checkpoint.has_chart)
 
     @property
     def tempering(self) -> Tempering | None:
@@ -128,7 +120,7 @@ class Result:
         check_interval(interval)
         parameters, rows = self._parameters(), check_count("max_rows", max_rows)
         texts, has_flips = [doubt.text for doubt in self._doubts], bool(self._settings.recipe.flips)
-        return Summary(parameters, self._heading(), texts, interval, rows, has_flips)
+        return Summary(parameters, heading(self), texts, interval, rows, has_flips)
 
     def covariance(self, name: str = "x", *, frame: str = "body") -> np.ndarray:
         """Each point's covariance (..., d, d), about its centre and in the tangent space there.
@@ -151,6 +143,8 @@ class Result:
           Covariance matrices keep the lower triangle, and correlation factors what is below the
           diagonal.
 
+        It warns where those axes turn with the noise in C, as for a unit vector near (0, …, 0, −1).
+
         Args:
             name: The parameter. A lone one is "x".
             frame: For rotations and poses. "body" measures the turn CᵀR, and the shift along the
@@ -169,7 +163,7 @@ class Result:
         """`r_hat`, `ess` and `divergences` as arrays: under `jit` and `vmap`, and on a batch.
 
         `r_hat` and `ess` are pytrees like `draws`, with the figure of each parameter's worst entry.
-        The ESS is the lesser of those of the entry and of its spread.
+        The ESS is the lesser of those of the entry and of its spread, as for `target_ess`.
 
         >>> bool(result.diagnostics().r_hat < 1.01)
         True
@@ -177,10 +171,11 @@ class Result:
         *batch, _, count = self.stats["lp"].shape
         if count < 4:
             raise ValueError(f"R-hat and ESS need 4 draws of each chain, but there are {count}.")
-        bases = [space and unwrap(space)[0] for space in self._settings.spaces]
-        leaves, structure = jax.tree.flatten(self.draws)
-        each = (map_leading(functools.partial(worst_entry, base), len(batch)) for base in bases)
-        found = [safe_jit(function)(x) for function, x in zip(each, leaves, strict=True)]
+        found = [
+            safe_jit(map_leading(functools.partial(worst_entry, p), len(batch)))(p.draws)
+            for p in self._described(lambda leaf: leaf).values()
+        ]
+        structure = jax.tree.structure(self.draws)
         r_hat, ess = (jax.tree.unflatten(structure, column) for column in zip(*found, strict=True))
         return Diagnostics(r_hat, ess, self.stats["diverging"].sum((-2, -1)))
 
@@ -260,7 +255,7 @@ class Result:
                 "name them; or the modes really differ, so use the result as it was."
             )
             known = (*known, Doubt("not_a_symmetry", text))
-        leaves = [storage.as_jax(after[k].draws.astype(p.draws.dtype)) for k, p in before.items()]
+        leaves = to_host_device([after[k].draws.astype(p.draws.dtype) for k, p in before.items()])
         aligned = dataclasses.replace(
             self,
             draws=jax.tree.unflatten(jax.tree.structure(self.draws), leaves),
@@ -343,6 +338,9 @@ class Result:
         self._require_one_run()
         if not self.stats["lp"].size:
             raise ValueError("This run was saved during warm-up, and has no draws yet. Resume it.")
+        return self._described(_readable)
+
+    def _described(self, read: Callable[[Any], Any]) -> dict[str, Parameter]:
         settings, recipe = self._settings, self._settings.recipe
         flipped = [
             recipe.layout.factors[i] for flip in recipe.flips for i in (flip.factor, *flip.linked)
@@ -350,7 +348,7 @@ class Result:
         echo = -(-2 * recipe.num_temperatures // settings.thin) or 1
         return {
             name: Parameter(
-                name, _readable(leaf), space, bool(flipped) and space in (*flipped, None), echo
+                name, read(leaf), space, bool(flipped) and space in (*flipped, None), echo
             )
             for (name, leaf), space in zip(
                 named_leaves(self.draws).items(), settings.spaces, strict=True
@@ -367,37 +365,15 @@ class Result:
             has_flips=bool(settings.recipe.flips),
             tempering=self.tempering,
             thin=settings.thin,
+            num_warmup=settings.num_warmup,
             reflects=settings.recipe.reflects,
             funnels=settings.funnels,
-            is_mapped=self._checkpoint.map is not None,
+            is_mapped=self._checkpoint.has_chart,
             judge=attached.judge,
             deadline=attached.deadline,
         )
         with np.errstate(all="ignore"):
             return checked("the draws", lambda: doubts(self._parameters(), stats, run))
-
-    def _heading(self) -> str:
-        def mean(name: str) -> float:
-            return np.asarray(self.stats[name]).mean()
-
-        (chains, draws), kernel = self.stats["lp"].shape, self._settings.recipe.kernel
-        heading = (
-            f"{chains} chains of {draws} draws; {kernel}, metric {_listed(self.metric)}; "
-            f"{mean('n_steps'):.1f} gradients a draw, acceptance {mean('acceptance_rate'):.2f}"
-        )
-        for name, event in (
-            ("failed", "had a failed step"),
-            ("outside_support", "left the support"),
-        ):
-            if share := mean(name):
-                heading += f"; {share:.1%} {event}"
-        if ladder := self.tempering:
-            heading += (
-                f"\n{len(ladder.inverse_temperatures)} temperatures; swap rates from "
-                f"{ladder.swap_rates.min():.2f} to {ladder.swap_rates.max():.2f}; "
-                f"{ladder.round_trips.sum()} round trips"
-            )
-        return heading
 
 
 def _readable(leaf: Any) -> np.ndarray:
@@ -406,11 +382,6 @@ def _readable(leaf: Any) -> np.ndarray:
     return (
         array.astype(np.float32) if array.dtype.kind == "V" or array.dtype == np.float16 else array
     )
-
-
-def _listed(metrics: dict[str, str]) -> str:
-    kinds = set(metrics.values())
-    return kinds.pop() if len(kinds) == 1 else ", ".join(f"{v} ({k})" for k, v in metrics.items())
 
 
 def load(path: str | os.PathLike[str]) -> Result:

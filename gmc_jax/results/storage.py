@@ -1,6 +1,6 @@
 """The file of a saved run. docs/saving.md describes the format."""
 
-import functools
+import glob
 import itertools
 import json
 import os
@@ -14,28 +14,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmc_jax.adaptation.hubs import Funnel
+from gmc_jax.adaptation.candidates.hubs import Funnel
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import Row
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import Tree
-from gmc_jax.engine.checkpoint import Checkpoint, Joint, Map
+from gmc_jax.common.xla import to_host_device
+from gmc_jax.engine.checkpoint import Checkpoint, thaw
 from gmc_jax.engine.settings import Settings
-from gmc_jax.flows.tree import TreeAnchor
 from gmc_jax.kernels.flips import Flip
 from gmc_jax.kernels.target import Point
 from gmc_jax.kernels.tempering import Ladder, Swaps
 from gmc_jax.manifolds.layout import Layout
+from gmc_jax.manifolds.power import unwrap
+from gmc_jax.metrics.tables import option
+from gmc_jax.metrics.tuned import StoredTable, TunedMetric, spaces_of
 from gmc_jax.results.descriptions import (
     build_manifold,
     build_tree,
     describe_manifold,
     describe_tree,
+    is_whole,
 )
-from gmc_jax.results.migration import from_version_1, from_version_2, from_version_3
+from gmc_jax.results.migration import migrate
 from gmc_jax.runtime.memory import check_room
 
-FORMAT, VERSION = "gmc_jax", 4
+FORMAT, VERSION = "gmc_jax", 5
 _MAX_HEADER_BYTES = 2**24
 _RECIPE_FIELDS = (
     "kernel",
@@ -55,7 +59,7 @@ _SETTINGS_FIELDS = (
     "is_unfinished",
     "asked_warmup",
 )
-_REFERENCE, _ANCHOR = ("centre", "width"), ("point", "mirror")
+_REFERENCE = ("centre", "width")
 
 
 def check_writable(path: Any) -> Path:
@@ -77,10 +81,10 @@ def move_aside(path: Path) -> Path | None:
     return path.rename(next(name for name in names if not name.exists()))
 
 
-def as_jax(array: np.ndarray) -> Any:
-    """JAX would round float64 draws if it is set to float32."""
-    is_kept = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
-    return jax.device_put(array) if is_kept else array
+def remove_scratch_files(path: Path) -> None:
+    """Those that a killed run left. Only the owner of a checkpoint may call this."""
+    for scratch in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.partial"):
+        scratch.unlink(missing_ok=True)
 
 
 def write(
@@ -92,9 +96,17 @@ def write(
     settings: Settings,
 ) -> None:
     path, recipe = check_writable(path), settings.recipe
+    tables, slots, choice = saved.metric.tables, saved.slots, saved.metric.choice
+    if choice is not None:
+        tables, slots = option(tables, int(choice)), option(slots, int(choice))
+    state = saved._asdict() | {"metric": None, "slots": slots, "scales": saved.metric.scales}
+    state["tables"] = [table.arrays for table in tables]
+    if saved.ladder:
+        reference = [x and dict(zip(_REFERENCE, x, strict=True)) for x in saved.ladder.reference]
+        state["ladder"] = saved.ladder._replace(reference=tuple(reference))
     arrays = dict(_entries("draws", jax.tree.leaves(draws)))
     arrays |= {f"stats/{name}": values for name, values in stats.items()}
-    arrays |= dict(_entries("warmup", history)) | dict(_entries("state", _with_names(saved)))
+    arrays |= dict(_entries("warmup", history)) | dict(_entries("state", state))
     arrays = {name: np.asarray(x) for name, x in arrays.items()}
     # NumPy's format has no name for bfloat16 and its like, so their bits are stored.
     dtypes = {name: x.dtype.name for name, x in arrays.items() if x.dtype.isbuiltin == 2}
@@ -108,6 +120,9 @@ def write(
         "spaces": [describe_manifold(space) for space in settings.spaces],
         "stats": list(stats),
         "forms": settings.forms,
+        "scales": saved.metric.forms,
+        "tables": [[table.kind, table.blocks, table.rounds] for table in tables],
+        "entries": list(arrays),
         "doubts": settings.doubts,
         "funnels": settings.funnels,
         "dtypes": dtypes,
@@ -130,18 +145,6 @@ def write(
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
-
-
-def _with_names(saved: Checkpoint) -> Checkpoint:
-    def named(names: tuple[str, ...], blocks: Any) -> Any:
-        return [x and dict(zip(getattr(x, "_fields", names), x, strict=False)) for x in blocks]
-
-    ladder, joint = saved.ladder, saved.joint
-    return saved._replace(
-        ladder=ladder and ladder._replace(reference=named(_REFERENCE, ladder.reference)),
-        joint=joint and joint._replace(anchors=named(_ANCHOR, joint.anchors)),
-        map=saved.map and saved.map._replace(anchors=named(_ANCHOR, saved.map.anchors)),
-    )
 
 
 def _entries(prefix: str, tree: Tree) -> Iterator[tuple[str, Any]]:
@@ -190,19 +193,14 @@ def _unpack(
     header: dict[str, Any], file: Any
 ) -> tuple[Tree, dict[str, Any], Checkpoint, Row, Settings]:
     layout = Layout.of(build_tree(header["manifold"], map(build_manifold, header["factors"])))
-    entries: Any = {name: functools.partial(file.__getitem__, name) for name in file}
-    if header["version"] == 1:
-        header, entries = from_version_1(header, entries, layout)
-    if header["version"] <= 2:
-        header, entries = from_version_2(header, entries)
-    if header["version"] <= 3:
-        header = from_version_3(header)
+    # Reading an entry also checks its name and its checksum.
+    header, entries = migrate(header, {name: file[name] for name in file}, layout)
+    if missing := set(header["entries"]) - set(entries):
+        raise KeyError(missing)
 
     def get(name: str) -> Any:
-        array = entries[name]()
-        return as_jax(
-            array.view(jnp.dtype(header["dtypes"][name])) if name in header["dtypes"] else array
-        )
+        dtype = header["dtypes"].get(name)
+        return to_host_device(entries[name].view(jnp.dtype(dtype)) if dtype else entries[name])
 
     def under(prefix: str) -> dict[str, Any]:
         return {x.removeprefix(f"{prefix}/"): get(x) for x in entries if x.startswith(f"{prefix}/")}
@@ -210,43 +208,34 @@ def _unpack(
     def each_block(prefix: str) -> tuple[dict[str, Any], ...]:
         return tuple(under(f"{prefix}/{i}") for i in range(len(layout.blocks)))
 
-    def in_order(prefix: str, names: tuple[str, ...]) -> tuple[Any, ...]:
-        return tuple(
-            TreeAnchor(**x) if "ancestors" in x else tuple(x[k] for k in names if k in x) or None
-            for x in each_block(prefix)
-        )
-
     point = Point(
         coordinates=tuple(get(f"state/point/coordinates/{i}") for i in range(len(layout.blocks))),
         value=get("state/point/value"),
         logdensity=get("state/point/logdensity"),
         gradient=tuple(get(f"state/point/gradient/{i}") for i in range(len(layout.blocks))),
     )
-    ladder = swaps = joint = None
+    ladder = swaps = None
     if header["num_temperatures"]:
-        reference = in_order("state/ladder/reference", _REFERENCE)
-        ladder = Ladder(
-            inverse_temperatures=get("state/ladder/inverse_temperatures"), reference=reference
-        )
+        ends = each_block("state/ladder/reference")
+        reference = tuple(tuple(x[name] for name in _REFERENCE) if x else None for x in ends)
+        ladder = Ladder(get("state/ladder/inverse_temperatures"), reference)
         swaps = Swaps(**under("state/swaps"))
-    if roots := under("state/joint/roots"):
-        joint = Joint(
-            anchors=in_order("state/joint/anchors", _ANCHOR),
-            slot=get("state/joint/slot"),
-            roots=roots,
-        )
+    tables = tuple(
+        StoredTable(kind, tuple(blocks), under(f"state/tables/{k}"), tuple(rounds))
+        for k, (kind, blocks, rounds) in enumerate(header["tables"])
+    )
+    spaces, forms = spaces_of(layout.blocks), tuple(header["scales"])
     saved = Checkpoint(
         point=point,
-        simple=each_block("state/simple"),
-        dense=each_block("state/dense"),
-        joint=joint,
+        metric=TunedMetric(spaces, forms, each_block("state/scales"), tables, None),
+        slots=tuple(get(f"state/slots/{k}") for k in range(len(tables))),
         ladder=ladder,
         swaps=swaps,
-        map=Map(in_order("state/map/anchors", _ANCHOR), arrays)
-        if (arrays := under("state/map/arrays"))
-        else None,
-        **{name: get(f"state/{name}") for name in ("key", "log_step_size", "modes", "length")},
+        **{name: get(f"state/{name}") for name in ("key", "log_step_size", "length")},
     )
+    if all(is_whole(unwrap(factor)[0]) for factor in layout.factors):
+        # An old file does not list its entries, so this is how a missing one shows.
+        thaw(layout, saved)
     flips = tuple(Flip(factor, tuple(linked)) for factor, linked in header["flips"])
     settings = Settings(
         recipe=Recipe(layout, flips=flips, **{name: header[name] for name in _RECIPE_FIELDS}),

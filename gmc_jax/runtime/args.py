@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import Tree, is_traced, path_name
 from gmc_jax.runtime.tables import Table, as_matrix, is_frame, is_numeric, read_column
 
@@ -60,6 +61,10 @@ def _as_array(path: Any, leaf: Any) -> Any:
     """Python's numbers stay as they are, since they take the precision of what they meet."""
     if isinstance(leaf, jax.Array | float | complex | bool):
         return leaf
+    if is_scipy_sparse(type(leaf).__module__):
+        from jax.experimental.sparse import BCOO
+
+        return BCOO.from_scipy_sparse(leaf)
     if isinstance(leaf, int):
         fits = abs(leaf) <= np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
         return leaf if fits else np.asarray(leaf, np.int64 if abs(leaf) < 2**63 else float)
@@ -75,3 +80,17 @@ def _as_array(path: Any, leaf: Any) -> Any:
 
 def name_of(path: Any) -> str:
     return path_name((jax.tree_util.DictKey("args"), *path))
+
+
+def is_scipy_sparse(module: str) -> bool:
+    return module.startswith("scipy.sparse")
+
+
+def masked_doubts(args: tuple[Any, ...]) -> Iterator[Doubt]:
+    leaves = jax.tree_util.tree_leaves_with_path(args)
+    if names := [name_of(path) for path, x in leaves if np.ma.isMA(x) and np.ma.is_masked(x)]:
+        yield Doubt(
+            "masked",
+            f"JAX has no masks, so the density sees the values under that of {', '.join(names)}. "
+            "Drop those entries, or pass the filled array and its mask apart.",
+        )

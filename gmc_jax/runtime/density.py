@@ -1,6 +1,7 @@
 """A user's functions as they are at this call: traced, with all their data held apart."""
 
 import functools
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from gmc_jax.kernels.target import Target, differentiate
 from gmc_jax.manifolds.base import point_dtype
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.runtime import inspection, jaxprs, thread_pool
-from gmc_jax.runtime.args import check_args, readings
+from gmc_jax.runtime.args import check_args, is_scipy_sparse, masked_doubts, readings
 from gmc_jax.runtime.fingerprint import Fingerprint
 from gmc_jax.runtime.frames import frame_doubts
 from gmc_jax.runtime.inequalities import Inequalities, trace_inequalities
@@ -108,8 +109,9 @@ class Density(NamedTuple):
     doubts: tuple[Doubt, ...]
     trace_again: Callable[[], "Density"]  # under other settings of JAX
 
-    def traced_doubts(self) -> tuple[Doubt, ...]:
-        return self.doubts + xla.traced_doubts(jaxprs.most_rows_in_a_sum(self.code.gradient))
+    def traced_doubts(self, num_chains: int) -> tuple[Doubt, ...]:
+        rows = jaxprs.most_rows_in_a_sum(self.code.gradient)
+        return self.doubts + xla.traced_doubts(max(rows, num_chains))
 
 
 def trace_density(
@@ -144,6 +146,11 @@ def trace_density(
         except Exception as error:
             errors.append(error)
     else:
+        frames = traceback.walk_tb(errors[-1].__traceback__)
+        if any(is_scipy_sparse(frame.f_globals.get("__name__", "")) for frame, _ in frames):
+            errors[-1].add_note(
+                "JAX cannot trace a SciPy sparse matrix. Pass it in args, where it becomes a BCOO."
+            )
         raise errors[-1]
 
     def stored(position: Tree) -> Tree:
@@ -158,6 +165,7 @@ def trace_density(
     doubts = [*inspection.wrapped_integers(jaxpr, constants, read, retrace)]
     doubts += inspection.misused_laws(jaxpr, [*constants, *[None] * len(layout.factors), *leaves])
     doubts += frame_doubts(logdensity_fn, layout, check_args(args), read)
+    doubts += masked_doubts(check_args(args))
     walls, wall_constants = None, list[Any]()
     if inequalities is not None:
         given = (blank_position(), jax.tree.map(_shape, read))

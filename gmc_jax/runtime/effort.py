@@ -1,12 +1,9 @@
-"""How much a program's speed is worth, beside the time to compile it: XLA's options on a CPU."""
+"""XLA's options for a program: on a CPU, how much its speed is worth beside the time to compile."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from gmc_jax.common import xla
-from gmc_jax.common.checks import float_dtype
-
-if TYPE_CHECKING:
-    from gmc_jax.runtime.density import Code
+from gmc_jax.common.checks import check_flag, float_dtype
 
 ONCE, SMALL_ARRAYS, LARGE_ARRAYS = range(3)
 # Up to this many in one array, the quicker of XLA's code generators makes as fast a program.
@@ -22,19 +19,44 @@ _LIGHT_PROBING, _CALLS_PER_DIMENSION, _OTHER_CALLS = 1e8, 20, 1_000
 class Effort(NamedTuple):
     level: int = ONCE
     plain_sums: bool = False  # one loop for a sum, in place of a tree of three kernels
+    cuda_graphs: bool = False
 
     def options(self) -> dict[str, Any]:
-        return xla.cpu_options(
-            is_thorough=self.level == LARGE_ARRAYS,
-            optimises=self.level != ONCE,
-            plain_sums=self.plain_sums,
-        )
+        if not xla.has_cpu_compiler():
+            return xla.known(xla.CUDA_GRAPHS) if self.cuda_graphs else {}
+        flags = {"is_thorough": self.level == LARGE_ARRAYS, "optimises": self.level != ONCE}
+        return xla.known(xla.cpu_options(**flags, plain_sums=self.plain_sums))
+
+
+class Code(Protocol):
+    @property
+    def largest_array(self) -> int: ...
+    @property
+    def longest_sum(self) -> int: ...
+    @property
+    def gradient_work(self) -> float: ...
 
 
 LEAST = Effort()
 
 
-def for_sampling(code: "Code", size: int, num_chains: int) -> Effort:
+def compiler_options(*, cuda_graphs: bool = False) -> dict[str, Any]:
+    """For `jax.jit(f, compiler_options=...)`: the options that the sampler's own programs get on
+    JAX's default device. Only the outermost `jit` can have options.
+
+    On a CPU they turn off a library that gets long sums wrong in jaxlib 0.10, and compile sooner.
+
+    Args:
+        cuda_graphs: As for `sample`.
+
+    >>> run = lambda key: gmc.sample(key, lambda x: 10 * x[2], gmc.Sphere(3), metric="frame").draws
+    >>> jax.jit(run, compiler_options=gmc.compiler_options())(jax.random.key(0)).shape
+    (4, 1000, 3)
+    """
+    return dict(Effort(SMALL_ARRAYS, cuda_graphs=check_flag("cuda_graphs", cuda_graphs)).options())
+
+
+def for_sampling(code: Code, size: int, num_chains: int) -> Effort:
     """`size` is that of a position.
 
     The length of the run has no say, so that a longer run begins with the same draws.
@@ -44,10 +66,10 @@ def for_sampling(code: "Code", size: int, num_chains: int) -> Effort:
     return Effort(SMALL_ARRAYS, _has_short_sums(code, size))
 
 
-def for_probing(code: "Code", size: int) -> Effort:
+def for_probing(code: Code, size: int) -> Effort:
     work = code.gradient_work * (_CALLS_PER_DIMENSION * size + _OTHER_CALLS)
     return Effort(ONCE if work < _LIGHT_PROBING else SMALL_ARRAYS, _has_short_sums(code, size))
 
 
-def _has_short_sums(code: "Code", size: int) -> bool:
+def _has_short_sums(code: Code, size: int) -> bool:
     return max(code.longest_sum, size) <= _SHORT_SUM[float_dtype().name]

@@ -9,8 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmc_jax.common.checks import float_dtype
-from gmc_jax.common.trees import Tree
+from gmc_jax.common.trees import Tree, take
+from gmc_jax.kernels.target import Target
+from gmc_jax.manifolds.layout import Coordinates
 from gmc_jax.runtime import jaxprs
+
+_MOST_ENTRIES, _ROUNDINGS, _TINY = 2**20, 16, 1e-30
 
 
 class Inequalities(NamedTuple):
@@ -25,16 +29,60 @@ class Inequalities(NamedTuple):
             entry -= math.prod(leaf.shape)
         raise IndexError(entry)
 
-    def check(self, margins: np.ndarray, where: str) -> None:
-        """Name those that most chains break. `margins` has a row for each chain."""
-        counts = (~(margins >= 0)).sum(0)
+    def check(self, walls: "Linearised", where: str) -> None:
+        """Name those that most chains break."""
+        counts = (~(walls.margins >= 0)).sum(0)
         broken = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
         if len(broken):
-            listed = (f"{self._name(k)} is {margins[:, k].min():.3g}" for k in broken[:3])
+            listed = (f"{self._name(k)} is {walls.margins[:, k].min():.3g}" for k in broken[:3])
+            advice = self.lack_of_room(walls) or (
+                "Check that all can hold at once, or give an initial_position at which they do."
+            )
             raise ValueError(
                 f"An inequality is not met {where}: {', '.join(listed)}, but each must be at least "
-                "0. Check that all can hold at once, or give an initial_position at which they do."
+                f"0. {advice}"
             )
+
+    def lack_of_room(self, walls: "Linearised") -> str:
+        """By Farkas's lemma: some mean of their normals is zero, and of their distances too."""
+        from scipy.optimize import linprog
+
+        if walls.normals is None:
+            return ""
+        normals = np.concatenate([x.reshape(len(x), -1) for x in walls.normals], 1).astype(float)
+        lengths = np.linalg.norm(normals, axis=1)
+        used = np.flatnonzero((lengths > 0) & np.isfinite(lengths + walls.margins[0]))
+        if len(used) < 2:
+            return ""
+        units, distances = (
+            normals[used] / lengths[used, None],
+            walls.margins[0, used] / lengths[used],
+        )
+        rounding = _ROUNDINGS * np.finfo(walls.margins.dtype).eps
+        sides, ones = np.r_[units.T, -units.T], np.ones((1, len(used)))
+        best = linprog(distances, sides, np.full(len(sides), rounding), ones, [1])
+        if not best.success or abs(best.fun) > 4 * rounding * (best.x @ np.abs(distances)) + _TINY:
+            return ""
+        names = " and ".join(map(self._name, used[best.x > 1e-3 * best.x.max()][:5]))
+        return (
+            f"{names} leave no room between them. Together they are an equality: put it in an "
+            "Implicit manifold, or take the fixed value out of the parameters."
+        )
+
+
+class Linearised(NamedTuple):
+    margins: np.ndarray  # (chain, wall)
+    # For the first chain, each wall's gradient in the tangent space; None if they are too many.
+    normals: Coordinates | None
+
+
+def linearised(target: Target, coordinates: Coordinates) -> Linearised:
+    margins: Any = target.margins
+    values, first = jax.vmap(margins)(coordinates), take(coordinates, 0)
+    if values.shape[1] * sum(x.size for x in first) > _MOST_ENTRIES:
+        return Linearised(values, None)
+    blocks = zip(target.layout.blocks, first, jax.jacrev(margins)(first), strict=True)
+    return Linearised(values, tuple(jax.vmap(b.project, (None, 0))(x, g) for b, x, g in blocks))
 
 
 def trace_inequalities(

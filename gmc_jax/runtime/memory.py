@@ -1,4 +1,4 @@
-"""Room for the draws."""
+"""Room on the host for the draws, and on the device for the chains."""
 
 import math
 from typing import Any
@@ -8,19 +8,30 @@ import numpy as np
 
 from gmc_jax.common.machine import host_memory
 from gmc_jax.common.trees import Tree
+from gmc_jax.common.xla import home_device
 
 
 def bytes_of(shapes: Tree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
-def check_room(size: float, what: str, remedy: str) -> None:
-    on_device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
-    limit = min(host_memory(), on_device)
-    if size > 0.9 * limit:
+def device_memory(devices: tuple[Any, ...] | None = None) -> float:
+    """Of those devices together, or of the one in use. Infinite for a CPU, which has the host's."""
+    own = next((x for x in devices or () if x.process_index == jax.process_index()), home_device())
+    return len(devices or [own]) * (own.memory_stats() or {}).get("bytes_limit", math.inf)
+
+
+def fits(size: float, limit: float) -> bool:
+    return size <= 0.9 * limit
+
+
+def check_room(size: float, what: str, remedy: str, on_device: float | None = None) -> None:
+    """`on_device` is the memory there, for what the host will not hold."""
+    limit = host_memory() if on_device is None or on_device == math.inf else on_device
+    if not fits(size, limit):
         raise ValueError(
             f"{what} would take {size / 1e9:,.1f} GB, but there is only {limit / 1e9:,.1f} GB of "
-            f"memory. {remedy}"
+            f"memory{' on the device' * (limit == on_device)}. {remedy}"
         )
 
 

@@ -1,6 +1,7 @@
 """Compiling programs, and finding them again. The options apply to those alone."""
 
 import functools
+import inspect
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -14,10 +15,9 @@ from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.common.xla import (
     cached_however_quick,
     full_precision,
+    has_cpu_compiler,
     home_device,
     is_tracing,
-    known,
-    on_cpu,
 )
 from gmc_jax.runtime import jaxprs, thread_pool, workers
 from gmc_jax.runtime.effort import LEAST, Effort
@@ -97,6 +97,14 @@ class Program:
     def wait(self) -> None:
         self._future.result()
 
+    @property
+    def bytes(self) -> int:
+        """That a call holds on its device, beside the outcome of the call before."""
+        sizes = inspect.unwrap(self._future.result()).memory_analysis()
+        return (
+            sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + 2 * sizes.output_size_in_bytes
+        )
+
     def __call__(self, *arguments: Tree) -> Tree:
         outcome = self._future.result()(self._constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self._structure, outcome)
@@ -121,10 +129,9 @@ class NeedsTrace(Exception):
 
 def start_compiling(function: Callable[..., Any], *arguments: Any, effort: Effort) -> Future[Any]:
     # Under jit it is traced only once, for the look and for the program.
-    function, is_cpu = jax.jit(function), on_cpu()
+    function, is_cpu = jax.jit(function), has_cpu_compiler()
     may_wait = is_cpu and thread_pool.may_wait(jax.make_jaxpr(function)(*arguments))
-    options = known(effort.options()) if is_cpu else {}
-    lowered = jax.jit(function, compiler_options=options).lower(*arguments)
+    lowered = jax.jit(function, compiler_options=effort.options()).lower(*arguments)
 
     def compile_it() -> Any:
         with cached_however_quick():

@@ -4,6 +4,7 @@ A stack of factorisations, or a Fourier transform, is shared out among the pool'
 them, which then waits. If all of them do so at once, none is left to do the work.
 """
 
+import functools
 import math
 import threading
 from collections.abc import Callable
@@ -49,6 +50,7 @@ def can_spread(function: Callable[..., Any], devices: tuple[Any, ...], *examples
 
 
 def alone(program: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(program, updated=())
     def run(*arguments: Any) -> Any:
         with _ONE_AT_A_TIME:
             return jax.block_until_ready(program(*arguments))

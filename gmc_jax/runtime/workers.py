@@ -24,6 +24,8 @@ from gmc_jax.common.xla import safe_jit
 _CACHE_ENTRIES = 32_768
 # With fewer than this, handing a group to a thread costs more than the core gives.
 _THREAD_ENTRIES = 512
+# Fetching so many bytes takes less time than compiling a slice ever saves.
+_SMALL_TRANSFER = 2**21
 _BLAS_OWNER = threading.Lock()
 
 
@@ -119,6 +121,27 @@ def join_groups(groups: list[Tree], total: int) -> Tree:
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *groups)
 
 
+def fetch(array: Any, *counts: int) -> np.ndarray:
+    """On the host, so many entries of its first axes. What is left out stays on the device."""
+    if isinstance(array, jax.Array) and array.nbytes > _SMALL_TRANSFER and not xla.on_cpu():
+        # Each size of slice is a program of its own.
+        ends = [
+            min(1 << (n - 1).bit_length(), size)
+            for n, size in zip(counts, array.shape, strict=False)
+        ]
+        array = array[tuple(map(slice, ends))]
+    return np.asarray(array)[tuple(map(slice, counts))]
+
+
+def fetch_row(tree: Tree, index: int) -> Tree:
+    """On the host, that entry of the second axis."""
+    if xla.on_cpu():
+        return jax.tree.map(lambda x: np.asarray(x)[:, index], tree)
+    return jax.tree.map(
+        lambda x: np.asarray(jax.lax.dynamic_index_in_dim(x, index, 1, False)), tree
+    )
+
+
 def _mesh(devices: tuple[Any, ...]) -> Mesh:
     return Mesh(np.array(devices), ("chain",), axis_types=(AxisType.Auto,))
 
@@ -133,7 +156,9 @@ def on_devices(tree: Tree, devices: tuple[Any, ...] | None) -> Tree:
     )
 
 
-def spread(function: Callable[..., Tree], devices: tuple[Any, ...]) -> Callable[..., Tree]:
+def spread(
+    function: Callable[..., Tree], devices: tuple[Any, ...], cuda_graphs: bool = False
+) -> Callable[..., Tree]:
     """Shard the first argument's chains over devices; every host gets the whole outcome."""
     mesh = _mesh(devices)
     by_chain, whole = PartitionSpec("chain"), PartitionSpec()
@@ -148,4 +173,5 @@ def spread(function: Callable[..., Tree], devices: tuple[Any, ...]) -> Callable[
         return take(outcome, slice(total))
 
     everywhere = NamedSharding(mesh, whole)
-    return safe_jit(sharded, in_shardings=everywhere, out_shardings=everywhere)
+    options = xla.SAFE | (xla.CUDA_GRAPHS if cuda_graphs else {})
+    return safe_jit(sharded, options, in_shardings=everywhere, out_shardings=everywhere)

@@ -13,23 +13,24 @@ import numpy as np
 from gmc_jax.adaptation.state import Row
 from gmc_jax.common.doubts import Doubt, checked, warn
 from gmc_jax.common.trees import Tree, named_leaves, take
+from gmc_jax.common.xla import to_host_device
 from gmc_jax.engine.checkpoint import freeze
-from gmc_jax.engine.loop import Chain, Stretch
-from gmc_jax.engine.runner import STATS_BYTES, Runner
+from gmc_jax.engine.loop import Chain, Segment
+from gmc_jax.engine.runner import Runner
 from gmc_jax.engine.settings import Settings
-from gmc_jax.engine.state import State
+from gmc_jax.engine.state import RunState
 from gmc_jax.engine.warming import Warmed, warm_up
 from gmc_jax.manifolds.poses import Quaternion, with_one_sign
 from gmc_jax.manifolds.power import unwrap
 from gmc_jax.results.result import Attached, Result
-from gmc_jax.runtime.density import Code
-from gmc_jax.runtime.memory import aligned_zeros, bytes_of, check_room
+from gmc_jax.results.storage import remove_scratch_files
+from gmc_jax.runtime.memory import aligned_zeros
 from gmc_jax.sampling.contracts import contract_doubts
 from gmc_jax.sampling.directions import coarse_doubts, flat_doubts
-from gmc_jax.sampling.probing import cold_points, lone_draw_doubts, noise_doubts
+from gmc_jax.sampling.probing import cold_points, lone_draw_doubts, noise_doubts, room_doubts
+from gmc_jax.sampling.room import check_size
 from gmc_jax.sampling.stopping import EssRule
 
-_MAX_TRANSITIONS = 2**31 - 1
 # However large the file grows, writing it takes at most this share of the time.
 _WRITING_SHARE = 0.1
 # Under a deadline, this long is left for checking each stored number.
@@ -51,16 +52,6 @@ class Goal(NamedTuple):
     checkpoint: Path | None
     checkpoint_seconds: float
     model_check: Callable[[Any], Any]  # a ready model's own, of the best last draw
-
-
-def check_size(code: Code, num_chains: int, num_draws: int, num_transitions: int) -> None:
-    check_room(
-        num_chains * num_draws * (bytes_of(code.draw_shapes) + STATS_BYTES),
-        f"{num_chains:,} chains of {num_draws:,} draws",
-        "Keep fewer with thin, or store less of each with record.",
-    )
-    if num_transitions > _MAX_TRANSITIONS:
-        raise ValueError(f"A chain can make at most {_MAX_TRANSITIONS:,} transitions. Add chains.")
 
 
 def finished(draws: Tree, settings: Settings) -> Tree:
@@ -101,7 +92,13 @@ def warm_up_and_collect(runner: Runner, begun: Warmed, settings: Settings, goal:
             warmed = so_far()
             draws, stats, _ = runner.no_draws(warmed.state)
             _write(
-                Result(draws, stats, freeze(warmed.state), warmed.history, settings_after(warmed)),
+                Result(
+                    draws,
+                    stats,
+                    freeze(runner.recipe.layout, warmed.state),
+                    warmed.history,
+                    settings_after(warmed),
+                ),
                 goal.checkpoint,
             )
             due = _next_save(began, goal)
@@ -121,6 +118,7 @@ def _next_save(began: float, goal: Goal) -> float:
 def _write(result: Result, path: Any) -> None:
     try:
         if not jax.process_index():
+            remove_scratch_files(path)
             result.save(path)
     except OSError as error:
         warn([Doubt("checkpoint", f"Could not write the checkpoint: {error}")])
@@ -132,7 +130,7 @@ class Collector:
     def __init__(
         self,
         runner: Runner,
-        state: State,
+        state: RunState,
         history: Row,
         settings: Settings,
         goal: Goal,
@@ -171,11 +169,17 @@ class Collector:
         with np.errstate(all="ignore"):
             found = [
                 doubt
-                for check in (noise_doubts, coarse_doubts, flat_doubts, contract_doubts)
+                for check in (
+                    room_doubts,
+                    noise_doubts,
+                    coarse_doubts,
+                    flat_doubts,
+                    contract_doubts,
+                )
                 for doubt in checked("the density", check, self.runner.probe, state)
             ]
             last = cold_points(state, self.runner.num_chains)
-            best = take(last.coordinates, last.logdensity.argmax())
+            best = take(last, last.logdensity.argmax())
             found += checked("the model's fit", self.goal.model_check, best)
             if self._reached[0] == 1:
                 given = (self.runner.recipe.layout, self.state, state)
@@ -183,8 +187,13 @@ class Collector:
         self.settings = dataclasses.replace(
             self.settings, doubts=(*self.settings.doubts, *found, *stop)
         )
-        self._save()
-        return self._result(jax.device_put)._with(attach(self.runner))
+        try:
+            self._save()
+        except KeyboardInterrupt:
+            text = "Interrupted in the last write, so the file may lack draws that this result has."
+            doubts = (*self.settings.doubts, Doubt("checkpoint", text))
+            self.settings = dataclasses.replace(self.settings, doubts=doubts)
+        return self._result(to_host_device)._with(attach(self.runner))
 
     def _next_total(self, rule: EssRule) -> tuple[int, list[Doubt]]:
         result = self._result(lambda kept: kept)
@@ -224,19 +233,15 @@ class Collector:
             return False
         first, old, is_allocated = self.settings.num_warmup + done * thin, self._buffers, False
         runner.clock.expect((total - done) * thin)
-        stretch = Stretch(first, first + (total - done) * thin, thin)
-        for chunk in runner.advance(self.state.after(chains()), stretch):
-            if not is_allocated:
-                example = chunk.parts[0][1][:2]
-                new = jax.tree.map(
-                    lambda x: aligned_zeros((runner.num_chains, total, *x.shape[2:]), x.dtype),
-                    example,
-                )
-                if done:
-                    _store(new, old, slice(0, runner.num_chains), 0, done)
-                self._buffers, is_allocated = new, True
-            for rows, kept in chunk.parts:
-                _store(self._buffers, kept[:2], rows, self._reached[0], chunk.num_draws)
+        segment = Segment(first, first + (total - done) * thin, thin)
+        for chunk in runner.advance(self.state.after(chains()), segment):
+            for rows, part in chunk.fetched():
+                if not is_allocated:
+                    self._buffers, is_allocated = (
+                        _allocated(part, old, runner.num_chains, total, done),
+                        True,
+                    )
+                _store(self._buffers, part, rows, self._reached[0])
             self._reached = (self._reached[0] + chunk.num_draws, chunk.chains)
             if self._reached[0] < total and (began := time.monotonic()) >= self._due:
                 self._save()
@@ -247,7 +252,7 @@ class Collector:
 
     def _result(self, finish: Callable[[Tree], Tree]) -> Result:
         draws, stats = take(self._buffers, (slice(None), slice(self._reached[0])))
-        saved = freeze(self.state.after(self._reached[1]()))
+        saved = freeze(self.runner.recipe.layout, self.state.after(self._reached[1]()))
         draws, stats = finish((finished(draws, self.settings), stats))
         return Result(draws, stats, saved, self.history, self.settings)
 
@@ -256,6 +261,13 @@ class Collector:
             _write(self._result(lambda kept: kept), self.goal.checkpoint)
 
 
-def _store(buffers: Tree, part: Any, rows: slice, first: int, count: int) -> None:
+def _allocated(example: Tree, old: Tree, num_chains: int, total: int, done: int) -> Tree:
+    new = jax.tree.map(lambda x: aligned_zeros((num_chains, total, *x.shape[2:]), x.dtype), example)
+    if done:
+        _store(new, jax.tree.map(lambda x: np.asarray(x)[:, :done], old), slice(None), 0)
+    return new
+
+
+def _store(buffers: Tree, part: Tree, rows: slice, first: int) -> None:
     for buffer, values in zip(jax.tree.leaves(buffers), jax.tree.leaves(part), strict=True):
-        buffer[rows, first : first + count] = np.asarray(values)[: rows.stop - rows.start, :count]
+        buffer[rows, first : first + values.shape[1]] = values

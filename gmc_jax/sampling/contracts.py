@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from gmc_jax.common.doubts import Doubt
-from gmc_jax.engine.prober import Prober
-from gmc_jax.engine.state import State
+from gmc_jax.engine.evaluator import Evaluator
+from gmc_jax.engine.state import RunState
 from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.grassmann import Grassmann
 from gmc_jax.manifolds.poses import Quaternion
@@ -51,7 +51,7 @@ def _sign(base: Any, name: str, x: Any, rng: Any) -> tuple[Any, Any, Doubt]:
 _CONTRACTS = {Circle: _period, Grassmann: _basis, Quaternion: _sign}
 
 
-def contract_doubts(probe: Prober, state: State) -> Iterator[Doubt]:
+def contract_doubts(probe: Evaluator, state: RunState) -> Iterator[Doubt]:
     layout, rng, at = probe.layout, np.random.default_rng(0), trial_points(state).coordinates
     for block, factor in enumerate(layout.curved):
         base = unwrap(layout.factors[factor])[0]

@@ -1,5 +1,6 @@
 """Checks along the unbounded directions: those that nothing holds, and those too fine to hold."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,8 +10,8 @@ from gmc_jax.common.anywhere import finite_rows
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import take
 from gmc_jax.diagnostics.rounding import FLOAT64
-from gmc_jax.engine.prober import Prober
-from gmc_jax.engine.state import State
+from gmc_jax.engine.evaluator import Evaluator
+from gmc_jax.engine.state import RunState
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.poses import RigidMotion
@@ -23,6 +24,8 @@ _MOST_SEARCHED = 400
 _ROUNDINGS = 300
 # A flat direction is followed for these multiples of the chains' reach.
 _DISTANCES = (10.0, 1000.0)
+# A direction runs along a wall if the sine of their angle is less than this.
+_ALONG = 0.1
 # A step to the next number may be this many standard deviations long.
 _COARSEST = 0.5
 
@@ -71,7 +74,7 @@ class _Unbounded(NamedTuple):
         return np.array(shifts)
 
 
-def coarse_doubts(probe: Prober, state: State) -> Iterator[Doubt]:
+def coarse_doubts(probe: Evaluator, state: RunState) -> Iterator[Doubt]:
     """Far from zero, neighbouring numbers may lie further apart than the target is wide."""
     space, here = _Unbounded.of(probe.layout), trial_points(state)
     values, dtype = space.read(here.coordinates), here.value.dtype
@@ -93,7 +96,7 @@ def coarse_doubts(probe: Prober, state: State) -> Iterator[Doubt]:
         )
 
 
-def flat_doubts(probe: Prober, state: State) -> Iterator[Doubt]:
+def flat_doubts(probe: Evaluator, state: RunState) -> Iterator[Doubt]:
     space, here = _Unbounded.of(probe.layout), cold_points(state, 4)
     values = space.read(here.coordinates)
     if not values.size:
@@ -101,13 +104,22 @@ def flat_doubts(probe: Prober, state: State) -> Iterator[Doubt]:
     scales = np.median(space.read(step_scales(probe, state, here)), 0)
     tolerance = max(_ROUNDINGS * np.finfo(here.value.dtype).eps, 1e-7)
     reach = np.abs(values).max() + 1
-    for direction in _candidates(probe, space, here, scales):
+    slopes = probe.walls and probe.walls_at(here.coordinates).normals
+    normals = space.read(slopes) if slopes else None
+    ways = _ways_out(normals, values[np.abs(values).max(1).argmax()])
+    for direction in itertools.chain(ways, _candidates(probe, space, here, scales)):
         direction = direction / np.abs(direction).max()
 
         def is_level(points: Point, distance: float, direction: Any = direction) -> bool:
             terms = space.read(points.gradient) * direction
             slack = tolerance * (np.abs(terms).sum(1) + 1 / distance)
-            return bool((np.isfinite(points.value) & (np.abs(terms.sum(1)) <= slack)).all())
+            is_inside = np.isfinite(points.value)
+            if normals is not None and not is_inside.all():
+                # Rounding takes a far point through any wall that it runs along.
+                margins = probe.walls_at(points.coordinates).margins
+                is_near = margins >= -tolerance * distance * np.abs(normals).sum(1)
+                is_inside |= is_near.all(1) & (margins < 0).any(1)
+            return bool((is_inside & (np.abs(terms.sum(1)) <= slack)).all())
 
         def stays_level(distance: float, direction: Any = direction) -> bool:
             steps = np.broadcast_to(distance * direction, values.shape)
@@ -121,12 +133,25 @@ def flat_doubts(probe: Prober, state: State) -> Iterator[Doubt]:
                 "flat",
                 f"The density is flat along a direction of {space.names(np.abs(direction) > 1e-3)}"
                 ", as far as it was followed. So the posterior is improper, and the chains drift "
-                "away. Add a prior that holds it, or anchor the model by fixing one value.",
+                f"away. Add {'an inequality or ' * bool(probe.walls)}a prior that holds it, or "
+                "anchor the model by fixing one value.",
             )
             return
 
 
-def _candidates(probe: Prober, space: _Unbounded, here: Point, scales: np.ndarray) -> Iterator[Any]:
+def _ways_out(normals: np.ndarray | None, point: np.ndarray) -> list[np.ndarray]:
+    """A chain that has drifted far shows the way, once that is laid along the walls beside it."""
+    if normals is None or not np.isfinite(normals).all() or not point.any():
+        return []
+    units = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    beside = units[np.abs(units @ point) < _ALONG * np.linalg.norm(point)]
+    way = point - np.linalg.pinv(beside, 1e-5) @ beside @ point
+    return [way] if np.linalg.norm(way) > np.linalg.norm(point) / 2 else []
+
+
+def _candidates(
+    probe: Evaluator, space: _Unbounded, here: Point, scales: np.ndarray
+) -> Iterator[Any]:
     """The slopes at any points are all at right angles to a flat direction."""
     values, size = space.read(here.coordinates), len(scales)
     yield from (x for x in (*space.common_shifts(), values.mean(0)) if x.any())

@@ -17,7 +17,7 @@ class Hints:
     has_rival_modes: Any  # only tempering can weigh them
     layout: Layout = static()
     free_signs: tuple[str, ...] = static(default=())  # which tempering would mix, but slowly
-    check: Any = static(default=None)  # gives doubts, from the coordinates of a draw and the args
+    check: Any = static(default=None)  # gives doubts, from a draw's `Point` and the args
 
     def starts_for(self, num_chains: int) -> Tree:
         count = len(self.layout.structure.flatten_up_to(self.starts)[0])
@@ -35,4 +35,4 @@ def find_hints(layout: Layout, args: Any) -> Hints | None:
 
 def model_check(layout: Layout, args: Any) -> Callable[[Any], Iterable[Doubt]]:
     hints = find_hints(layout, args)
-    return lambda coordinates: hints.check(coordinates, args) if hints and hints.check else ()
+    return lambda best: hints.check(best, args) if hints and hints.check else ()

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gmc_jax.common.anywhere import choose
 from gmc_jax.common.checks import check_count, check_key, float_dtype, with_plain_settings
 from gmc_jax.common.doubts import warn
-from gmc_jax.common.trees import Tree, select, take
+from gmc_jax.common.trees import Tree, take
 from gmc_jax.common.xla import home_device
-from gmc_jax.engine.prober import batch_size
+from gmc_jax.engine.evaluator import batch_size, probe_of
 from gmc_jax.engine.starts import Search
-from gmc_jax.engine.traced import probe_of
 from gmc_jax.manifolds.layout import Coordinates, Layout
 from gmc_jax.manifolds.points import read_starts
 from gmc_jax.runtime import programs
@@ -109,7 +109,7 @@ def optimize(
             count, idle, at, state, best = search
             value, gradient = jax.value_and_grad(loss)(at)
             improved = value < best[1]
-            best = select(improved, (at, value), best)
+            best = choose(improved, (at, value), best)
             updates, state = climber.update(
                 gradient, state, at, value=value, grad=gradient, value_fn=loss
             )

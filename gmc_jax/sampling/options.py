@@ -1,17 +1,16 @@
 """Reading the options that `sample`, `warmup` and the NumPyro kernel share."""
 
 import dataclasses
-from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from gmc_jax.adaptation.recipe import Recipe
-from gmc_jax.common.checks import check_choice, check_count, check_positive, float_dtype
+from gmc_jax.common.checks import check_choice, check_count, check_flag, check_positive, float_dtype
 from gmc_jax.common.doubts import Doubt, warn
 from gmc_jax.common.trees import is_traced
 from gmc_jax.kernels.flips import read_flips
+from gmc_jax.kernels.transitions import TRANSITIONS
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.metrics.catalogue import (
     DENSE_CONSTRAINT_LIMIT,
@@ -19,10 +18,8 @@ from gmc_jax.metrics.catalogue import (
     dense_fits,
     has_dense_metric,
 )
-from gmc_jax.metrics.combinators import resolved
-from gmc_jax.metrics.joint import JointMetric
-from gmc_jax.metrics.mapped import MappedMetric
 from gmc_jax.metrics.mass import read_metric
+from gmc_jax.metrics.tuned import Bound
 from gmc_jax.results.storage import check_writable, move_aside
 from gmc_jax.runtime.args import check_args
 from gmc_jax.sampling.collect import Goal
@@ -40,11 +37,9 @@ def read_recipe(
     tempering: bool | int = False,
     sign_flips: Any = False,
     reparameterize: bool = True,
-) -> tuple[Recipe, Any]:
+) -> tuple[Recipe, Bound | None]:
     """The recipe, and the metric if the user fixed one."""
-    check_choice("kernel", kernel, ("auto", "hmc", "nuts", "langevin"))
-    if not isinstance(reparameterize, bool | np.bool_):
-        raise TypeError(f"reparameterize must be True or False, but it is {reparameterize!r}.")
+    check_choice("kernel", kernel, ("auto", *TRANSITIONS))
     given = None
     if isinstance(metric, str):
         check_choice("metric", metric, ("auto", "unit", "frame", "dense", "joint"))
@@ -52,10 +47,6 @@ def read_recipe(
         metric = "unit"
     else:
         metric, given = "given", read_metric(layout, metric, float_dtype())
-        if isinstance(given, JointMetric | MappedMetric):
-            given = dataclasses.replace(given, own=resolved(given.own))
-        else:
-            given = resolved(given)
     if metric == "dense":
         _check_dense_size(layout)
     if (
@@ -78,7 +69,7 @@ def read_recipe(
         min(check_count("max_tree_depth", max_tree_depth), 30),
         temperatures,
         read_flips(layout, sign_flips),
-        reparameterize=bool(reparameterize),
+        reparameterize=check_flag("reparameterize", reparameterize),
     ), given
 
 
@@ -103,6 +94,7 @@ class Control:
     target_ess: float | None
     max_seconds: float | None
     devices: Any
+    cuda_graphs: bool
     progress: bool | None
     checkpoint: Any
     checkpoint_seconds: float
@@ -114,6 +106,7 @@ class Control:
             if value is not None:
                 check_positive(name, value)
         check_positive("checkpoint_seconds", self.checkpoint_seconds, allow_zero=True)
+        check_flag("cuda_graphs", self.cuda_graphs)
         path = None if self.checkpoint is None else check_writable(self.checkpoint)
         count = check_count("num_samples", self.num_samples)
         check = model_check(layout, check_args(self.args))
@@ -121,6 +114,11 @@ class Control:
 
     def refuse_under_trace(self) -> None:
         fixed = "there the number of draws must be fixed beforehand; give num_samples"
+        if self.cuda_graphs:
+            raise ValueError(
+                "Under jit or vmap only the outermost jit can have compiler options. Give it "
+                "compiler_options=gmc.compiler_options(cuda_graphs=True)."
+            )
         for name, value, reason in (
             (
                 "checkpoint",
@@ -150,7 +148,7 @@ class SampleCall(Control):
     target_acceptance_rate: float
     max_tree_depth: int
     record: Any
-    tempering: bool | int
+    tempering: bool | int | None
     sign_flips: Any
     reparameterize: bool
 
@@ -165,6 +163,17 @@ class ResumeCall(Control):
     record: Any
 
 
-def keep_old_checkpoint(path: Path) -> None:
-    if moved := move_aside(path):
+def keep_old_checkpoint(goal: Goal) -> Goal:
+    """If the old file cannot be moved aside, the run goes on without a checkpoint."""
+    if (path := goal.checkpoint) is None or jax.process_index():
+        return goal
+    try:
+        moved = move_aside(path)
+    except OSError as error:
+        warn(
+            [Doubt("checkpoint", f"No checkpoint is written, since {path} is in the way: {error}")]
+        )
+        return goal._replace(checkpoint=None)
+    if moved:
         warn([Doubt("checkpoint", f"{path} was there already, so it has been moved to {moved}.")])
+    return goal

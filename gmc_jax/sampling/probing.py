@@ -10,12 +10,12 @@ import numpy as np
 from gmc_jax.common.anywhere import finite_rows
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import take
-from gmc_jax.diagnostics.convergence import MANY_CHAINS
+from gmc_jax.diagnostics.estimators import MANY_CHAINS
 from gmc_jax.diagnostics.mixing import agrees
 from gmc_jax.diagnostics.quantities import Parameter
 from gmc_jax.diagnostics.rounding import FLOAT64
-from gmc_jax.engine.prober import Prober
-from gmc_jax.engine.state import State
+from gmc_jax.engine.evaluator import Evaluator
+from gmc_jax.engine.state import RunState
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.runtime.programs import run_once
@@ -28,12 +28,12 @@ _NOISE_STEP, _NOISE_LIMIT = 0.3, 0.08
 _OTHER_MACHINE = 16
 
 
-def cold_points(state: State, count: int) -> Point:
+def cold_points(state: RunState, count: int) -> Point:
     point = take(state.tuner.point, slice(count))
     return point if state.swaps is None else take(point, (slice(None), 0))
 
 
-def trial_points(state: State) -> Point:
+def trial_points(state: RunState) -> Point:
     points = cold_points(state, _CHAINS)
     return take(points, np.arange(_TRIALS) % len(points.value))
 
@@ -42,11 +42,11 @@ def row_totals(arrays: Any) -> np.ndarray:
     return sum(x.reshape(len(x), -1).sum(1, dtype=float) for x in arrays)  # type: ignore[return-value]
 
 
-def step_scales(probe: Prober, state: State, points: Point) -> list[np.ndarray]:
+def step_scales(probe: Evaluator, state: RunState, points: Point) -> list[np.ndarray]:
     """For each coordinate, a step that is no longer than about a standard deviation."""
     scales = []
     for metric, x, slope in zip(
-        state.tuner.tuning.simple, points.coordinates, points.gradient, strict=True
+        state.tuner.tuning.scales, points.coordinates, points.gradient, strict=True
     ):
         scale = np.fmin(
             1 + np.abs(x), 1 / np.sqrt((slope.astype(float) ** 2).mean(0, keepdims=True))
@@ -58,7 +58,7 @@ def step_scales(probe: Prober, state: State, points: Point) -> list[np.ndarray]:
     return scales
 
 
-def noise_doubts(probe: Prober, state: State) -> Iterator[Doubt]:
+def noise_doubts(probe: Evaluator, state: RunState) -> Iterator[Doubt]:
     """Terms that cancel inside the density leave noise that its size does not show."""
     points, rng = cold_points(state, _CHAINS), np.random.default_rng(0)
     here, size = trial_points(state), sum(x[0].size for x in points.coordinates)
@@ -84,7 +84,15 @@ def noise_doubts(probe: Prober, state: State) -> Iterator[Doubt]:
         )
 
 
-def lone_draw_doubts(layout: Layout, before: State, after: State) -> Iterator[Doubt]:
+def room_doubts(probe: Evaluator, state: RunState) -> Iterator[Doubt]:
+    if probe.walls:
+        walls = probe.walls_at(cold_points(state, _CHAINS).coordinates)
+        # Only where there is no room does every chain lie on a wall.
+        if (walls.margins == 0).any(1).all() and (text := probe.walls.lack_of_room(walls)):
+            yield Doubt("no_room", text)
+
+
+def lone_draw_doubts(layout: Layout, before: RunState, after: RunState) -> Iterator[Doubt]:
     """Chains are compared one by one from two draws on, so the end of warm-up serves as another."""
     if (count := len(after.key)) < MANY_CHAINS:
         return
@@ -99,7 +107,7 @@ def lone_draw_doubts(layout: Layout, before: State, after: State) -> Iterator[Do
             )
 
 
-def check_same_target(probe: Prober, state: State) -> None:
+def check_same_target(probe: Evaluator, state: RunState) -> None:
     """Values and gradients at the last draws must be the saved ones, to their rounding noise."""
     saved, rng = cold_points(state, 4 * _CHAINS), np.random.default_rng(0)
     now, eps = probe(saved.coordinates), np.finfo(saved.value.dtype).eps

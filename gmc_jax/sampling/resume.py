@@ -14,7 +14,7 @@ from gmc_jax.common.trees import Tree, named_leaves
 from gmc_jax.engine.checkpoint import thaw
 from gmc_jax.engine.clock import Clock
 from gmc_jax.engine.runner import Runner
-from gmc_jax.engine.state import State
+from gmc_jax.engine.state import RunState
 from gmc_jax.engine.warming import Warmed
 from gmc_jax.manifolds.built_in import is_built_in
 from gmc_jax.manifolds.layout import Layout
@@ -24,9 +24,10 @@ from gmc_jax.results.result import Result, load
 from gmc_jax.runtime.density import Code, trace_density
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.runtime.workers import one_blas_thread, read_devices
-from gmc_jax.sampling.collect import Collector, check_size, warm_up_and_collect
+from gmc_jax.sampling.collect import Collector, warm_up_and_collect
 from gmc_jax.sampling.options import ResumeCall, keep_old_checkpoint
 from gmc_jax.sampling.probing import check_same_target, cold_points
+from gmc_jax.sampling.room import check_size
 from gmc_jax.sampling.sample import report
 
 
@@ -42,6 +43,7 @@ def resume(
     target_ess: float | None = None,
     max_seconds: float | None = None,
     devices: Any = None,
+    cuda_graphs: bool = False,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
@@ -62,6 +64,7 @@ def resume(
         target_ess: As for `sample`, of all the draws together.
         max_seconds: As for `sample`.
         devices: As for `sample`.
+        cuda_graphs: As for `sample`.
         progress: As for `sample`.
         checkpoint: As for `sample`. A file that holds the beginning of this run is replaced.
         checkpoint_seconds: As for `sample`.
@@ -116,15 +119,17 @@ def go_on(call: ResumeCall) -> Result:
         inequalities=walls,
         doubts=density.doubts,
     )
-    state, devices = thaw(recipe, settings.forms, saved), read_devices(call.devices)
+    state, devices = thaw(layout, saved), read_devices(call.devices)
     with Clock(began, call.max_seconds, call.progress) as clock, one_blas_thread():
-        runner = Runner(density, recipe, num_chains, devices, clock, settings.group_size)
-        runner.prepare(state, is_tuned=not settings.is_unfinished)
+        runner = Runner(
+            density, recipe, num_chains, devices, clock, settings.group_size, call.cuda_graphs
+        )
+        runner.prepare(state)
         _check_on_manifold(layout, state)
         with np.errstate(all="ignore"):
             check_same_target(runner.probe, state)
         if goal.checkpoint and not jax.process_index() and not _begins(result, goal.checkpoint):
-            keep_old_checkpoint(goal.checkpoint)
+            goal = keep_old_checkpoint(goal)
         if settings.is_unfinished:
             begun = Warmed(
                 state, jax.tree.map(np.asarray, result._history), False, settings.funnels
@@ -158,7 +163,7 @@ def _read_layout(saved: Layout, manifold: Tree) -> Layout:
     return layout
 
 
-def _check_on_manifold(layout: Layout, state: State) -> None:
+def _check_on_manifold(layout: Layout, state: RunState) -> None:
     """The code of a manifold may read data that has changed."""
     for factor, points in zip(layout.curved, cold_points(state, 16).coordinates, strict=False):
         base, counts = unwrap(layout.factors[factor])

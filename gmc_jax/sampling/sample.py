@@ -7,38 +7,34 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 
 from gmc_jax.adaptation.fixed import fixed_timetable
+from gmc_jax.adaptation.state import no_rows
 from gmc_jax.adaptation.timetable import length_of, timetable
-from gmc_jax.common.checks import check_count, check_key, float_dtype, with_plain_settings
+from gmc_jax.common.checks import check_count, check_key, with_plain_settings
 from gmc_jax.common.doubts import Doubt, warn
 from gmc_jax.common.trees import Tree
 from gmc_jax.engine.checkpoint import freeze
 from gmc_jax.engine.clock import Clock
 from gmc_jax.engine.runner import Runner
 from gmc_jax.engine.settings import Settings
-from gmc_jax.engine.state import no_rows
 from gmc_jax.engine.warming import Warmed
-from gmc_jax.manifolds.base import size_of
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.points import read_starts
-from gmc_jax.metrics.forms import form_of
+from gmc_jax.metrics.tuned import TunedMetric
 from gmc_jax.results.descriptions import without_traced_bounds
 from gmc_jax.results.result import Result
 from gmc_jax.runtime.args import check_args
 from gmc_jax.runtime.density import trace_density
-from gmc_jax.runtime.memory import check_room
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.runtime.workers import one_blas_thread, read_devices
-from gmc_jax.sampling.collect import check_size, finished, warm_up_and_collect
+from gmc_jax.sampling.collect import finished, warm_up_and_collect
 from gmc_jax.sampling.hints import find_hints
 from gmc_jax.sampling.options import SampleCall, keep_old_checkpoint, read_recipe
+from gmc_jax.sampling.room import check_size, with_room
 from gmc_jax.sampling.tracing import needs_trace, traced_runner
 
-# A chain's working arrays, in multiples of one position.
-_WORKING_COPIES = 20
 _ONE_DRAW = Doubt(
     "unchecked",
     "Under jit or vmap, one draw of each chain cannot show whether the chains sit in different "
@@ -65,10 +61,11 @@ def sample(
     target_acceptance_rate: float = 0.8,
     max_tree_depth: int = 10,
     record: Callable[[Tree], Tree] | None = None,
-    tempering: bool | int = False,
+    tempering: bool | int | None = None,
     sign_flips: bool | dict[str, Any] = False,
     reparameterize: bool = True,
     devices: Any = None,
+    cuda_graphs: bool = False,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
@@ -81,8 +78,8 @@ def sample(
         rng_key: A JAX key of either kind.
         logdensity_fn: Gives one number, up to a constant. It is traced at every call.
         manifold: A manifold, or any pytree of them; a position is the same pytree of arrays.
-        args: Data: arrays, numbers, lists, data frames and keys. New data of the same shape
-            compiles nothing.
+        args: Data: arrays, numbers, lists, data frames, sparse matrices and keys. New data of the
+            same shape compiles nothing.
         inequalities: `fn(position, *args)` gives any pytree of arrays, and the support is where all
             their entries are at least 0. Trajectories bounce off those walls; "nuts" and
             "langevin" are only rejected there. The density may be NaN outside.
@@ -102,11 +99,14 @@ def sample(
         target_acceptance_rate: Warm-up aims at least this high.
         max_tree_depth: For NUTS.
         record: Maps a position to the pytree that is stored in its place.
-        tempering: True for 12 temperatures, or their number, for a target with several modes.
+        tempering: True for 12 temperatures, or their number, for a target with several modes. By
+            default there is none, unless a ready model asks for it.
         sign_flips: True to propose negating unit vectors and columns, or a dict from each
             parameter to flip to those that change sign with it.
         reparameterize: False keeps warm-up from learning a change of variables for a funnel.
         devices: JAX devices, or how many, to spread the chains over.
+        cuda_graphs: On an NVIDIA GPU, put the sampler's loops in CUDA graphs, so that they do not
+            wait for the host. It does nothing elsewhere.
         progress: By default, a bar in a terminal or a notebook and silence elsewhere.
         checkpoint: A file for the draws so far. One that is there already is moved aside.
         checkpoint_seconds: How often it is written.
@@ -141,7 +141,7 @@ def run(call: SampleCall) -> Result:
     if hints and start is None:
         start = hints.starts_for(num_chains)
     tempering, flips = call.tempering, call.sign_flips
-    if hints and hints.needs_tempering and tempering is False:
+    if hints and hints.needs_tempering and tempering is None:
         tempering, flips = True, flips or {name: [] for name in hints.free_signs} or False
     recipe, given = read_recipe(
         layout,
@@ -149,7 +149,7 @@ def run(call: SampleCall) -> Result:
         call.metric,
         call.target_acceptance_rate,
         call.max_tree_depth,
-        tempering,
+        False if tempering is None else tempering,
         flips,
         call.reparameterize,
     )
@@ -157,10 +157,6 @@ def run(call: SampleCall) -> Result:
     density = trace_density(call.logdensity_fn, layout, call.args, record, call.inequalities)
     first, count = length_of(timetable(num_warmup)), goal.num_samples
     check_size(density.code, num_chains, count, first + count * thin)
-    working = num_chains * max(1, recipe.num_temperatures) * sum(map(size_of, layout.blocks))
-    check_room(
-        _WORKING_COPIES * working * float_dtype().itemsize, "The chains", "Run fewer at once."
-    )
     starts = read_starts(layout, start, "initial_position", num_chains, run_once)
     is_traced = needs_trace(layout, rng_key, density.data, starts, given)
     recipe = dataclasses.replace(
@@ -169,9 +165,10 @@ def run(call: SampleCall) -> Result:
         traced=is_traced,
         has_walls=call.inequalities is not None,
     )
+    recipe = with_room(recipe, density.code, num_chains, count, devices)
     forms = ("frame" if recipe.learns else "unit",) * len(layout.blocks)
     if given is not None:
-        forms = tuple(map(form_of, getattr(given, "own", given).blocks))
+        forms = TunedMetric.of(layout.blocks, given).forms
     lasting = dataclasses.replace(layout, factors=tuple(map(without_traced_bounds, layout.factors)))
     settings = Settings(
         recipe=dataclasses.replace(recipe, layout=lasting),
@@ -184,7 +181,8 @@ def run(call: SampleCall) -> Result:
         is_recorded=record is not None,
         record=record,
         inequalities=call.inequalities,
-        doubts=density.traced_doubts() + (_ONE_DRAW,) * (count == 1)
+        doubts=density.traced_doubts(num_chains * max(recipe.num_temperatures, 1))
+        + (_ONE_DRAW,) * (count == 1)
         if is_traced
         else density.doubts,
     )
@@ -199,12 +197,15 @@ def run(call: SampleCall) -> Result:
         settings = dataclasses.replace(
             settings, num_warmup=length_of(fixed_timetable(recipe, num_warmup))
         )
-        return Result(finished(kept.draws, settings), kept.stats, freeze(state), history, settings)
+        return Result(
+            finished(kept.draws, settings), kept.stats, freeze(layout, state), history, settings
+        )
 
     with Clock(began, call.max_seconds, call.progress) as clock, one_blas_thread():
-        runner = Runner(density, recipe, num_chains, devices, clock)
+        runner = Runner(density, recipe, num_chains, devices, clock, cuda_graphs=call.cuda_graphs)
         state = runner.start(rng_key, starts, given)
-        if goal.checkpoint is not None and not jax.process_index():
-            keep_old_checkpoint(goal.checkpoint)
+        goal = keep_old_checkpoint(goal)
         settings = dataclasses.replace(settings, group_size=runner.group_size)
-        return warm_up_and_collect(runner, Warmed(state, no_rows(state), False), settings, goal)
+        return warm_up_and_collect(
+            runner, Warmed(state, no_rows(state.tuner), False), settings, goal
+        )

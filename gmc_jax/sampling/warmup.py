@@ -9,17 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmc_jax.adaptation.length import shortest_share
-from gmc_jax.adaptation.state import JOINT, current_metric
+from gmc_jax.adaptation.state import no_rows
 from gmc_jax.common.checks import check_choice, check_count, check_key, with_plain_settings
 from gmc_jax.common.doubts import warn
-from gmc_jax.common.trees import Tree, is_traced, take
+from gmc_jax.common.trees import Tree, take
 from gmc_jax.engine.clock import Clock
 from gmc_jax.engine.runner import Runner
-from gmc_jax.engine.state import no_rows
 from gmc_jax.engine.warming import Warmed, warm_up
 from gmc_jax.kernels.api import State, state_at
+from gmc_jax.kernels.transitions import TRANSITIONS
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.points import read_starts
+from gmc_jax.metrics.tuned import Bound, TunedMetric
 from gmc_jax.runtime.density import trace_density
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.runtime.workers import one_blas_thread
@@ -64,14 +65,14 @@ def warmup(
     """
     rng_key, layout = check_key(rng_key), Layout.of(manifold)
     num_steps = check_count("num_steps", num_steps)
-    check_choice("kernel", kernel, ("hmc", "nuts", "langevin"))
+    check_choice("kernel", kernel, TRANSITIONS)
     recipe, given = read_recipe(
         layout, kernel, metric, target_acceptance_rate, reparameterize=reparameterize
     )
     density = trace_density(logdensity_fn, layout, args)
     starts = read_starts(layout, position, "position", 1, run_once)
     traced = needs_trace(layout, rng_key, density.data, starts, given)
-    warn(density.traced_doubts() if traced else density.doubts)
+    warn(density.traced_doubts(1) if traced else density.doubts)
     recipe = dataclasses.replace(
         recipe, gradient_work=density.code.gradient_work, leapfrog=True, traced=traced
     )
@@ -82,25 +83,12 @@ def warmup(
         else:
             runner = Runner(density, recipe, 1, None, clock)
             state = runner.start(rng_key, starts, given)
-            tuner = warm_up(runner, Warmed(state, no_rows(state), False), num_steps).state.tuner
+            tuner = warm_up(
+                runner, Warmed(state, no_rows(state.tuner), False), num_steps
+            ).state.tuner
 
-    (point, step, tuning), shared = jax.tree.map(jnp.asarray, take(tuner[:3], 0)), tuner.shared
-    if not traced and not (shared.modes == JOINT).any():
-        shared = shared._replace(table=None)
-    elif shared.table is not None:
-        shared = shared._replace(table=dataclasses.replace(shared.table, roots=None))
-    fitted: Any = current_metric(recipe, tuning, jax.tree.map(jnp.asarray, shared))
-    step_size = jnp.exp(step.log_size)
-    parameters: dict[str, Any] = {
-        "step_size": step_size,
-        "metric": fitted,
-    }
+    (point, step, tuning), shared = jax.tree.map(jnp.asarray, (take(tuner[:3], 0), tuner.shared))
+    tuned = TunedMetric.of(layout.blocks, Bound(tuning.scales, shared.tables, shared.choice))
     typical = shared.length * (1 + shortest_share(shared.length)) / 2
-    if kernel == "hmc":
-        steps = jnp.ceil(shared.length).astype(jnp.int32)
-        parameters["step_size"] = step_size * typical / steps
-        parameters["jitter"] = shared.length / typical - 1
-        parameters["num_integration_steps"] = steps if is_traced(steps) else int(steps)
-    elif kernel == "langevin":
-        parameters["friction"] = 1 / (step_size * typical)
-    return state_at(layout, point), parameters
+    parameters = recipe.transition.parameters(jnp.exp(step.log_size), typical, shared.length)
+    return state_at(layout, point), parameters | {"metric": tuned}

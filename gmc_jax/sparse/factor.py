@@ -34,6 +34,15 @@ class Factor(NamedTuple):
     upper: Any
     pivots: np.ndarray
 
+    @property
+    def log_volume(self) -> float:
+        """log det V⁻¹. Here and in `whiten` a negative pivot counts by its size."""
+        return -np.log(np.abs(self.pivots)).sum() / 2
+
+    def whiten(self, rows: np.ndarray) -> np.ndarray:
+        """V times each, in the order of elimination."""
+        return rows[:, self.order] @ self.upper.T * np.abs(self.pivots[self.order]) ** 0.5
+
     def solve(self, vector: np.ndarray) -> np.ndarray:
         half = linalg.spsolve_triangular(self.upper.T, vector[self.order], unit_diagonal=True)
         solution, half = np.empty_like(vector), half / self.pivots[self.order]

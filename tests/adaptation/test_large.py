@@ -9,7 +9,7 @@ import gmc_jax as gmc
 from gmc_jax.flows.motions import Twist
 from gmc_jax.flows.tree import TreeAnchor, TreeTwist
 from gmc_jax.manifolds.poses import join_pose
-from tests.support import KEY, assert_mean, assert_same, ess, run_chains, run_python
+from tests.support import KEY, assert_mean, assert_same, ess, has_array, run_chains, run_python
 
 STEPS = 2000
 SPACE = {"path": gmc.Euclidean(STEPS), "drift": gmc.Euclidean()}
@@ -35,7 +35,7 @@ def test_a_long_walk_is_exact_cheap_and_resumes_from_its_file(float32, tmp_path)
     result = gmc.sample(KEY, walk, SPACE, record=watched, num_samples=600)
     check_walk(np.asarray(result.draws))
     assert 1000 * ess(result.draws) / result.stats["n_steps"].sum() > 100
-    assert "between" in result._checkpoint.joint.roots
+    assert has_array(result, "between")
     gmc.sample(KEY, walk, SPACE, record=watched, num_samples=300).save(tmp_path / "run.npz")
     resumed = gmc.resume(gmc.load(tmp_path / "run.npz"), walk, record=watched, num_samples=300)
     assert_same(resumed.draws, result.draws)
@@ -57,7 +57,7 @@ def test_a_sparse_root_spreads_over_devices():
     code = """
 from tests.adaptation.test_large import *
 result = gmc.sample(KEY, walk, SPACE, record=watched, devices=2, num_samples=600)
-assert "between" in result._checkpoint.joint.roots
+assert has_array(result, "between")
 check_walk(np.asarray(result.draws))
 """
     run_python(code, XLA_FLAGS="--xla_force_host_platform_device_count=2")
@@ -72,7 +72,7 @@ def test_a_density_that_holds_its_own_float32_is_climbed_in_that(float32):
         return jax.lax.scan(add, np.float32(0), (x, jnp.append(0, x[:-1])))[0]
 
     result = gmc.sample(KEY, density, gmc.Euclidean(1600), record=lambda x: x[-1])
-    assert "between" in result._checkpoint.joint.roots
+    assert has_array(result, "between")
     assert_mean(result.draws**2, 1 / (1 - 0.99**2))
 
 
@@ -86,7 +86,7 @@ def test_a_swinging_path_moves_along_a_tree_and_is_exact(float32, tmp_path):
         return q["poses"][order[np.array([1, 2, 300, 301, 599, 600])] - 1]
 
     first = gmc.sample(KEY, density, manifold, args=args, record=record, num_samples=400)
-    assert isinstance(first._checkpoint.joint.anchors[0], TreeAnchor)
+    assert has_array(first, "ancestors")
     first.save(tmp_path / "run.npz")
     loaded = gmc.load(tmp_path / "run.npz")
     result = gmc.resume(loaded, density, args=args, record=record, num_samples=400)

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm, t
+from scipy import special
 
 import gmc_jax as gmc
 from gmc_jax.sampling import collect
@@ -30,6 +32,42 @@ def test_a_chain_in_a_negligible_mode_starts_again(dtype):
     assert restarts(result) == 1
     assert not heard
     assert_mean(result.draws**2, 1)
+    (depth,) = [depth for row in result.warmup for depth in row.dropped]
+    assert 12 < depth <= 40
+    assert f"by at least {depth:.3g}" in str(result.summary())
+
+
+SHAPES = {
+    "normal": norm.logpdf,
+    "wide": lambda x: norm.logpdf(x, 0, 3),
+    "heavy": lambda x: t.logpdf(x, 3),
+    "skew": lambda x: x / 2 - jnp.exp(x) - special.gammaln(0.5),
+    "flat": lambda x: -(x**4) - np.log(2 * special.gamma(1.25)),
+    "kink": lambda x: -jnp.abs(x) - np.log(2),
+}
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "size"),
+    [
+        ("flat", "wide", 20),
+        *(
+            pytest.param(*row, marks=pytest.mark.slow)
+            for row in [("normal", "heavy", 400), ("skew", "normal", 100), ("kink", "flat", 2000)]
+        ),
+    ],
+)
+def test_modes_of_equal_mass_keep_their_chains_whatever_their_shapes(first, second, size, float32):
+    def density(x):
+        one, other = (SHAPES[name](x[1:]).sum() for name in (first, second))
+        return jnp.where(x[0] < 0, one, other) + norm.logpdf(jnp.abs(x[0]), 200)
+
+    starts = np.zeros((4, size))
+    starts[:, 0] = [-200, 200, -200, 200]
+    options = {"initial_position": starts, "num_samples": 200, "record": lambda x: x[:2]}
+    result, heard = listen(gmc.sample, KEY, density, gmc.Euclidean(size), **options)
+    assert (np.sign(result.draws[..., 0]) == np.sign(starts[:, :1])).all()
+    assert "tempering" in heard["modes"]
 
 
 def test_a_low_mode_that_is_wide_enough_to_matter_keeps_its_chain():

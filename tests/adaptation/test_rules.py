@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 import gmc_jax as gmc
-from gmc_jax.adaptation import choice, climb, joint_fit, ladder, length, rescue, step_size
-from gmc_jax.adaptation.evidence import is_climbing
+from gmc_jax.adaptation import ladder, length, price, step_size
+from gmc_jax.adaptation.candidates import root_fit
+from gmc_jax.adaptation.draws import is_rising
+from gmc_jax.adaptation.peaks import full_hessian, newton, rescue
 from gmc_jax.adaptation.pooling import pool_columns, pool_scales
 from gmc_jax.adaptation.recipe import Recipe
-from gmc_jax.adaptation.state import JOINT, SIMPLE
 from gmc_jax.adaptation.timetable import LEARN, SETTLE, Schedule, length_of, timetable
 from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.info import Info
@@ -95,8 +96,8 @@ def test_the_length_grows_in_stages_and_retreats_from_walls():
 
 
 def test_a_rising_log_density_is_told_from_noise():
-    assert not is_climbing(normal(50, 4), 2)
-    assert is_climbing(normal(50, 4) + np.arange(50)[:, None] * [0, 0, 0, 1], 2)
+    assert not is_rising(normal(50, 4), 2)
+    assert is_rising(normal(50, 4) + np.arange(50)[:, None] * [0, 0, 0, 1], 2)
 
 
 def test_an_entry_whose_steps_round_to_nothing_gets_larger_ones():
@@ -109,7 +110,7 @@ def test_an_entry_whose_steps_round_to_nothing_gets_larger_ones():
 def test_a_root_is_refitted_to_the_covariance_from_draws_in_the_wrong_place():
     covariance, offsets = spd(5), normal(4000, 5) * [1, 2, 1, 0.5, 1]
     forces = -np.linalg.solve(covariance, offsets.T).T
-    root = joint_fit.refit_root(PlainRoot(np.eye(5)), offsets, forces, np.ones(4000), np.zeros(5))
+    root = root_fit.refit_root(PlainRoot(np.eye(5)), offsets, forces, np.ones(4000), np.zeros(5))
     np.testing.assert_allclose(root.factor @ root.factor.T, covariance, atol=0.01)
 
 
@@ -126,10 +127,8 @@ def test_a_climb_finds_the_peak_and_its_covariance_from_far_away():
     start = Point(
         (start.coordinates[0][0],), start.value[0], start.value[0], (start.gradient[0][0],)
     )
-    peak = climb.climb(
-        Generators((gmc.Euclidean(4),)), np.ones(4, bool), probe, start, np.ones(4), 50
-    )
-    assert peak.point.value > -climb.SMALL_GAIN
+    peak = full_hessian.climb(Generators((gmc.Euclidean(4),)), probe, start, np.ones(4), 50)
+    assert peak.point.value > -newton.SMALL_GAIN
     np.testing.assert_allclose(peak.root.factor @ peak.root.factor.T, covariance, rtol=0.01)
 
 
@@ -140,12 +139,12 @@ def test_a_chain_is_near_a_peak_only_within_its_bulk():
 
 def test_the_joint_metric_is_tried_where_it_may_pay():
     recipe = Recipe(Layout.of((gmc.Sphere(5), gmc.Euclidean(3))), "hmc", "auto")
-    assert not choice.joint_pays(recipe, 3, 1)
-    assert choice.joint_pays(recipe, 50, 1)
-    assert choice.joint_pays(recipe, 3, 9)
+    assert not price.joint_pays(recipe, 3, 1)
+    assert price.joint_pays(recipe, 50, 1)
+    assert price.joint_pays(recipe, 3, 9)
     spreads = np.array([0.5, 0])
-    assert choice.can_join(recipe, spreads, np.array([SIMPLE, SIMPLE])).tolist() == [False, True]
-    assert choice.can_join(recipe, spreads, np.array([JOINT, JOINT])).all()
+    assert price.is_concentrated(recipe, spreads, np.array([0, 0])).tolist() == [False, True]
+    assert price.is_concentrated(recipe, spreads, np.array([2, 2])).all()
 
 
 def test_a_schedule_of_given_length_hands_out_no_more():

@@ -24,7 +24,9 @@ def mixed_tree():
 def test_a_tree_comes_back_from_fewer_arrays(packer):
     packed = packer(mixed_tree())
     assert len(jax.tree.leaves(packed)) == 5
-    chex.assert_trees_all_equal(packed.on_host(), mixed_tree(), strict=True)
+    chex.assert_trees_all_equal(
+        jax.tree.map(np.asarray, packed).unpack(), mixed_tree(), strict=True
+    )
 
 
 def test_a_draw_axis_may_be_added():

@@ -8,7 +8,6 @@ import pytest
 
 import gmc_jax as gmc
 from gmc_jax.common import xla
-from gmc_jax.runtime import jaxprs, programs
 from tests.support import KEY, assert_mean, ignore_doubts, listen, run_python, vmf, vmf_mean
 
 COUPLED = {"x": gmc.Sphere(3), "y": gmc.Euclidean(2)}
@@ -54,46 +53,13 @@ def test_under_the_compilers_own_options_every_key_tunes_a_stiff_fit():
     run_python(code, XLA_FLAGS="")
 
 
-def branches_in_trajectories(jaxpr, depth=0):
-    """A trajectory is a loop inside the loop over transitions."""
-    count = 0
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        count += name == "cond" and depth > 1
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            count += branches_in_trajectories(inner, depth + (name in ("while", "scan")))
-    return count
-
-
-def watch_the_loop(monkeypatch):
-    """The conditionals in each program that was traced, in order."""
-    counts, start = [], programs.start_compiling
-
-    def watched(function, *arguments, effort):
-        jaxpr = jaxprs.trace(function, *arguments)[0]
-        if any(e.primitive.name == "while" for e in jaxprs.equations(jaxpr)):
-            counts.append(branches_in_trajectories(jaxpr))
-            jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
-        return start(function, *arguments, effort=effort)
-
-    monkeypatch.setattr(programs, "start_compiling", watched)
-    return counts
-
-
 @pytest.mark.slow
 @pytest.mark.usefixtures("accelerator", "float32")
-def test_an_accelerator_draws_with_no_conditional_in_a_trajectory(monkeypatch):
-    counts = watch_the_loop(monkeypatch)
-    result = gmc.sample(KEY, coupled, COUPLED)
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_the_loop_of_an_accelerator_is_right(wrap):
+    result = wrap(lambda key: gmc.sample(key, coupled, COUPLED))(KEY)
     assert result.metric == {"x": "joint", "y": "joint"}
-    assert counts[-1] == 0 < max(counts)
     assert_is_coupled(result.draws)
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("accelerator", "float32")
-def test_that_loop_is_right_under_jit_too():
-    assert_is_coupled(jax.jit(lambda key: gmc.sample(key, coupled, COUPLED))(KEY).draws)
 
 
 @ignore_doubts
@@ -131,3 +97,13 @@ def test_long_sums_under_a_faulty_compiler_are_told_of(version, rows, flags, war
     monkeypatch.setattr(jaxlib, "__version__", version)
     monkeypatch.setenv("XLA_FLAGS", flags)
     assert ("compiler" in listen(jax.eval_shape, run, KEY, np.ones(rows))[1]) == warns
+
+
+def test_chains_count_as_rows_of_a_sum(monkeypatch):
+    def run(key):
+        options = {"num_chains": 20_000, "num_warmup": 0, "num_samples": 2, "metric": "unit"}
+        return gmc.sample(key, lambda x: x.sum(), gmc.Sphere(3), **options).draws
+
+    monkeypatch.setattr(jaxlib, "__version__", "0.10.2")
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert "compiler_options" in listen(jax.eval_shape, run, KEY)[1]["compiler"]

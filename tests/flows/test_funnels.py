@@ -10,11 +10,12 @@ from scipy import integrate, special
 
 import gmc_jax as gmc
 import gmc_jax.numpyro
-from gmc_jax.flows.funnel import HUBS_PER_CHILD, FunnelMap, Law
-from gmc_jax.flows.generators import Generators
+from gmc_jax.common.anywhere import copies
 from gmc_jax.manifolds.layout import Layout
-from gmc_jax.metrics.catalogue import unit_metric
-from gmc_jax.metrics.mapped import MappedMetric, Mapping
+from gmc_jax.metrics.flat import FlatMetric
+from gmc_jax.metrics.mass import read_metric
+from gmc_jax.metrics.roots import PlainRoot
+from gmc_jax.metrics.tables import Table
 from tests.support import (
     KEY,
     ROOT,
@@ -26,10 +27,11 @@ from tests.support import (
     listen,
     run_chains,
     vmf,
+    wrong_chart,
 )
+from tests.table import CHARTED
 
 NEAL = {"v": gmc.Euclidean(), "x": gmc.Euclidean(9)}
-CHARTED = [gmc.Sphere(3), gmc.Stiefel(4, 2), gmc.SpecialOrthogonal(3), gmc.RigidMotion(3)]
 
 
 def neal(p):
@@ -40,36 +42,20 @@ def assert_is_neal(v):
     assert_mean(np.stack([v, v**2, v < -6], -1), [0, 9, special.ndtr(-2)])
 
 
-def wrong_mapping(manifold, anchor):
-    """Of the manifold and one number, which is the hub of all else. It was fitted to nothing."""
-    generators, rng = Generators((manifold, gmc.Euclidean(1))), np.random.default_rng(0)
-    size = generators.size
-    basis = np.eye(size)
-    basis[:-1, :-1] += 0.2 * rng.normal(size=(size - 1, size - 1))
-    slopes = np.pad(rng.normal(0, 0.5, (size, 1)), [(0, 0), (0, HUBS_PER_CHILD - 1)])
-    law = Law(np.ones(size), slopes, np.ones(size), 0.1 * rng.normal(size=(size, 3)))
-    hubs, is_child = np.full(slopes.shape, size - 1), np.arange(size) < size - 1
-    funnel = FunnelMap(basis, np.linalg.inv(basis), hubs, is_child, law)
-    anchors = jax.tree.map(lambda x: x[0], generators.anchors((anchor[None], np.zeros((1, 1)))))
-    return jax.tree.map(jnp.asarray, Mapping((0, 1), generators, anchors, funnel, np.eye(size)))
-
-
 @pytest.mark.parametrize("manifold", CHARTED, ids=str)
 def test_a_map_has_its_inverse_and_its_jacobian(manifold):
-    mapping = wrong_mapping(manifold, manifold.random_point(KEY))
+    chart = jax.tree.map(jnp.asarray, wrong_chart(manifold, manifold.random_point(KEY)))
 
     @jax.jit
     @jax.vmap
     def errors(z):
-        points, log_jacobian = mapping.forward(z)
-        slopes = jax.jacfwd(lambda z: jnp.concatenate([x.ravel() for x in mapping.forward(z)[0]]))(
-            z
-        )
-        return mapping.inverse(points) - z, jnp.linalg.slogdet(slopes.T @ slopes)[
+        points, log_jacobian = chart.forward(z)
+        slopes = jax.jacfwd(lambda z: jnp.concatenate([x.ravel() for x in chart.forward(z)[0]]))(z)
+        return chart.coordinates(points) - z, jnp.linalg.slogdet(slopes.T @ slopes)[
             1
         ] / 2 - log_jacobian
 
-    inverse, jacobian = errors(2 * jax.random.normal(KEY, (20, mapping.generators.size)))
+    inverse, jacobian = errors(2 * jax.random.normal(KEY, (20, chart.generators.size)))
     assert np.abs(inverse).max() < 1e-9
     assert np.ptp(jacobian) < 1e-9
 
@@ -81,7 +67,9 @@ def test_moments_are_exact_under_a_wrong_map(manifold):
     def density(p):
         return 6 * jnp.sum(p[0] * anchor) - jnp.sum(p[1] ** 2) / 2
 
-    metric = MappedMetric(unit_metric(Layout.of(space), float), wrong_mapping(manifold, anchor))
+    flat = FlatMetric(wrong_chart(manifold, anchor), PlainRoot(np.eye(manifold.dimension + 1)))
+    table = Table("chart", (0, 1), jax.tree.map(jnp.asarray, copies(flat, 1)))
+    metric = read_metric(Layout.of(space), None, float)._replace(tables=(table,))
     kernel = gmc.hmc(density, space, 0.25, 6, metric=metric, jitter=0.3)
     frames, numbers = run_chains(kernel, (anchor, np.zeros(1)), 4000)[0]
     haar = haar_frames(*manifold.shape, 1_000_000)

@@ -12,7 +12,9 @@ from jax.flatten_util import ravel_pytree
 from scipy import sparse
 
 import gmc_jax as gmc
+from gmc_jax.common.anywhere import copies
 from gmc_jax.common.linalg import polar
+from gmc_jax.flows.base import motions_of
 from gmc_jax.flows.generators import Generators
 from gmc_jax.flows.tree import TreeAnchor
 from gmc_jax.kernels.integrator import LEAPFROG, SOUND, THREE_STAGE, integrate, launch
@@ -22,12 +24,13 @@ from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.pairs import PairedFrames
 from gmc_jax.manifolds.power import unwrap
 from gmc_jax.metrics.catalogue import has_dense_metric, simple_metric
-from gmc_jax.metrics.combinators import ProductMetric
-from gmc_jax.metrics.joint import JointMetric, RootTable
+from gmc_jax.metrics.flat import FlatMetric
 from gmc_jax.metrics.mass import read_metric
 from gmc_jax.metrics.roots import PlainRoot
-from tests.support import KEY, ellipsoid, run_once, sparse_root, spd
-from tests.table import CHARTS, COMPLEX, CURVED, PRODUCT
+from gmc_jax.metrics.tables import Table, partition
+from gmc_jax.metrics.tuned import Bound
+from tests.support import KEY, ellipsoid, run_once, sparse_root, spd, wrong_chart
+from tests.table import CHARTED, CHARTS, COMPLEX, CURVED, PRODUCT
 
 ROWS = [
     *((m, kind) for m in [*CURVED, PRODUCT] for kind in ("unit", "frame")),
@@ -41,6 +44,7 @@ ROWS = [
     *((m, "frame") for m in COMPLEX),
     (gmc.Power(gmc.RigidMotion(2), 5), "tree"),
     (gmc.Power(gmc.RigidMotion(3), 3), "tree"),
+    *(((m, gmc.Euclidean(1)), "chart") for m in CHARTED),
 ]
 rows = pytest.mark.parametrize("row", range(len(ROWS)), ids=[f"{m}-{kind}" for m, kind in ROWS])
 
@@ -61,22 +65,27 @@ def build_metric(layout, kind, dtype):
         return (scale + scale.T) / 2 if scale.ndim == 2 and scale.shape == scale.T.shape else scale
 
     blocks = (simple_metric(block, dtype, exact_geodesics=False) for block in layout.blocks)
-    own = jax.tree.map(uneven, ProductMetric(tuple(blocks)))
+    own = jax.tree.map(uneven, tuple(blocks))
     if kind == "frame":
-        return own
+        return Bound(own)
     generators = Generators(layout.blocks)
     anchors = generators.anchors(run_once(lambda key: layout.random_coordinates(key, dtype), KEY))
     root = PlainRoot(np.linalg.cholesky(spd(generators.size)).astype(dtype))
-    if kind != "joint":
+    if kind in ("sparse", "tree"):
         links = sparse.csr_array(np.tri(generators.size, k=1) * np.tri(generators.size, k=1).T)
         matrix = links + 3 * sparse.eye_array(generators.size)
         root = sparse_root(matrix, links > 0, np.ones(generators.size, int), dtype)
     if kind == "tree":
         parents = {3: [1, 3, 0], 5: [2, 5, 1, 2, 0]}[layout.blocks[0].count]
         anchors = (TreeAnchor.of(np.asarray(anchors[0][0]), np.array(parents)),)
-    table = RootTable(root, None, np.True_)
-    is_member = np.array([i in generators.motions for i in range(len(layout.blocks))])
-    return JointMetric(generators, own, anchors, table, np.int32(0), is_member)
+    flow = motions_of(generators, anchors)
+    if kind == "chart":
+        flow = jax.tree.map(
+            lambda x: x.astype(dtype) if x.dtype.kind == "f" else x,
+            wrong_chart(layout.blocks[0], np.asarray(anchors[0][0])),
+        )
+    table = Table("joint", tuple(generators.motions), copies(FlatMetric(flow, root), 1))
+    return Bound(own, (table,))
 
 
 def build_density(manifold):
@@ -107,8 +116,9 @@ def measure(row, splitting=LEAPFROG):
     manifold, kind = ROWS[row]
     layout = Layout.of(manifold)
     is_quotient = isinstance(manifold, gmc.Grassmann) and kind != "dense"
+    scales, tables, _ = build_metric(layout, kind, np.float64)
     metric, target = (
-        build_metric(layout, kind, np.float64),
+        partition(scales, tables, [0] * len(tables)),
         Target.of(build_density(manifold), layout),
     )
     rng = np.random.default_rng(1)
@@ -179,6 +189,54 @@ def measure(row, splitting=LEAPFROG):
         )
 
     return jax.tree.map(np.asarray, run_once(run, arrays, rng.normal(size=metric.noise_size)))
+
+
+WALLED = [(PRODUCT, kind) for kind in ("unit", "frame", "dense", "joint", "sparse")]
+WALLED += [(CHARTS[0], "frame"), ((CHARTED[0], gmc.Euclidean(1)), "chart")]
+
+
+@pytest.mark.parametrize(("manifold", "kind"), WALLED, ids=[kind for _, kind in WALLED])
+def test_a_trajectory_bounces_off_a_wall_and_can_be_run_back(manifold, kind):
+    layout, rng = Layout.of(manifold), np.random.default_rng(1)
+    scales, tables, _ = build_metric(layout, kind, np.float64)
+    metric = partition(scales, tables, [0] * len(tables))
+    free = Target.of(build_density(manifold), layout)
+
+    def run(arrays, noise):
+        x = gmc.Product(layout.blocks).nearest(arrays)
+        start = launch(metric, free(x), noise)
+        ahead = metric.drift(start.place, start.momentum, 0.005)[0]
+        heading = ravel_pytree(metric.leave(ahead))[0] - ravel_pytree(x)[0]
+
+        def margins(coordinates):
+            """The wall is two and a half steps ahead."""
+            travel = (ravel_pytree(coordinates)[0] - ravel_pytree(x)[0]) @ heading
+            return 2.5 - travel[None] / (heading @ heading)
+
+        def walled(coordinates):
+            point = free(coordinates)
+            return point._replace(
+                value=jnp.where(margins(coordinates)[0] < 0, -jnp.inf, point.value)
+            )
+
+        def leg(phase, _):
+            end = integrate(walled, metric, phase, 0.005, 8)
+            return end._replace(momentum=jax.tree.map(jnp.negative, end.momentum)), end
+
+        walled.margins = margins
+        back, ends = jax.lax.scan(leg, start, length=2)
+        end = jax.tree.map(lambda x: x[0], ends)
+        states = [ravel_pytree((metric.leave(p.place), p.momentum))[0] for p in (start, back)]
+        error = end.energy(metric) - start.energy(metric)
+        return ends.fault, margins(metric.leave(end.place))[0], error, states
+
+    arrays = tuple(rng.normal(size=block.shape) / 2 for block in layout.blocks)
+    faults, margin, error, states = run_once(run, arrays, rng.normal(size=metric.noise_size))
+    assert (faults == SOUND).all()
+    # Three steps towards the wall, and five away from it.
+    assert margin == pytest.approx(4.5, abs=0.7)
+    assert abs(error) < 0.02
+    np.testing.assert_allclose(*states, atol=1e-8)
 
 
 def assert_laws(measures):

@@ -8,7 +8,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import gmc_jax as gmc
-from gmc_jax.manifolds.chart import Chart
+from gmc_jax.manifolds.transformed import Transformed
 from tests.support import KEY, assert_mean, run_once
 from tests.table import CHARTS, CURVED, PRODUCT
 
@@ -88,7 +88,7 @@ def test_uniform_rotations_have_determinant_one():
     np.testing.assert_allclose(np.linalg.det(draws), 1)
 
 
-@pytest.mark.parametrize("chart", [m for m in CHARTS if isinstance(m, Chart)], ids=repr)
+@pytest.mark.parametrize("chart", [m for m in CHARTS if isinstance(m, Transformed)], ids=repr)
 def test_a_chart_has_the_jacobian_of_its_stated_measure(chart):
     free_entries = {
         gmc.Simplex: lambda x: x[:-1],

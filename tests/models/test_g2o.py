@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,6 +6,7 @@ from hypothesis import strategies as st
 
 import gmc_jax as gmc
 from gmc_jax.models import pose_graph, read_g2o
+from tests.support import assert_mean
 
 KEY = 0x78 << 56  # where GTSAM's symbols x0, x1, … begin
 WEIGHTS = "100 1 2 200 3 400"
@@ -111,3 +113,14 @@ def test_a_damaged_file_is_read_whole_or_refused_by_its_line(read, start, length
         tags = [line.partition("#")[0].split()[:1] for line in damaged.splitlines()]
         assert len(graph["edges"]) == tags.count(["EDGE_SE2"])
         assert np.isfinite(graph["information"]).all()
+
+
+def test_a_compass_alone_holds_only_the_first_place(tmp_path, float32):
+    lines = ["VERTEX_SE2 0 5 7 0", *(f"EDGE_PRIOR_SE2 {i} 0 0 0.2 0 0 0 0 0 100" for i in range(4))]
+    lines += [f"EDGE_SE2 {i} {i + 1} 1 0 0 100 0 0 100 0 2500" for i in range(3)]
+    (tmp_path / "compass.g2o").write_text("\n".join(lines))
+    model = gmc.models.pose_graph(**gmc.models.read_g2o(tmp_path / "compass.g2o"))
+    poses = gmc.sample(jax.random.key(0), *model[:2], args=model.args).draws["poses"]
+    assert model.ids.tolist() == [0, 1, 2, 3]
+    assert_mean(np.arctan2(poses[..., 1, 0], poses[..., 0, 0]), 0.2)
+    assert np.abs(poses[:, :, 0, :2, 2] - np.array([5, 7])).max() < 0.01

@@ -6,10 +6,9 @@ from scipy.spatial.transform import Rotation
 
 import gmc_jax as gmc
 from benchmarks.measure import means_and_errors
-from gmc_jax.flows.tree import TreeAnchor
 from gmc_jax.manifolds.poses import join_pose
 from gmc_jax.models import pose_graph
-from tests.support import KEY, assert_mean, listen, run_once, spd
+from tests.support import KEY, assert_mean, has_array, listen, run_once, spd
 
 EDGES = np.array([[0, 1], [1, 2], [2, 3], [3, 0], [3, 1]])
 
@@ -83,7 +82,7 @@ def test_a_swinging_path_beside_an_unknown_scale_is_exact_and_resumes(float32, t
 
     space = model.manifold | {"stride": gmc.Positive()}
     first = gmc.sample(KEY, density, space, initial_position=model.initial_position)
-    assert isinstance(first._checkpoint.joint.anchors[0], TreeAnchor)
+    assert has_array(first, "ancestors")
     first.save(tmp_path / "run.npz")
     draws = gmc.resume(gmc.load(tmp_path / "run.npz"), density, num_samples=1000).draws
     assert_mean(np.stack([draws["stride"], 400 * (draws["stride"] - 1) ** 2], -1), 1)

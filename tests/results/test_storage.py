@@ -14,6 +14,7 @@ from tests.support import (
     assert_mean,
     assert_same,
     ellipsoid,
+    has_array,
     ignore_doubts,
     listen,
     run_python,
@@ -126,6 +127,8 @@ def test_what_cannot_be_resumed_is_noticed(saved):
         ("1_tempered", "frame"),
         ("2_joint", "joint"),
         ("3_joint", "joint"),
+        ("4_tempered", "joint"),
+        ("5_joint", "joint"),
     ],
 )
 def test_a_file_of_each_version_opens_and_resumes(name, metric):
@@ -153,8 +156,8 @@ def swaying(p):
 @pytest.mark.slow
 def test_a_file_of_version_4_with_a_sparse_root_a_tree_and_walls_resumes():
     loaded = gmc.load(ROOT / "tests/fixtures/version_4_sparse.npz")
-    assert "between" in loaded._checkpoint.joint.roots
-    assert loaded._checkpoint.joint.anchors[0].ancestors.size
+    assert has_array(loaded, "between")
+    assert has_array(loaded, "ancestors")
     longer = gmc.resume(loaded, swaying, inequalities=lambda p: p["z"][1].imag, num_samples=1500)
     assert_same(longer.draws["z"][:, :10], loaded.draws["z"])
     assert longer.draws["z"][..., 1].imag.min() >= 0
@@ -257,3 +260,12 @@ print(gmc.sample(KEY, vmf, gmc.Sphere(3), **options).draws.shape[1])
         assert "Interrupted after" in warned
     whole = gmc.sample(KEY, vmf, gmc.Sphere(3), num_samples=kept + 3, thin=500)
     assert_same(gmc.resume(loaded, vmf, num_samples=3).draws, whole.draws)
+
+
+@pytest.mark.parametrize("name", ["3_mapped", "5_joint"])
+def test_a_file_that_lacks_any_entry_is_damaged(name, tmp_path):
+    entries = dict(np.load(ROOT / f"tests/fixtures/version_{name}.npz"))
+    for missing in set(entries) - {"header"}:
+        np.savez(tmp_path / "run.npz", **{k: x for k, x in entries.items() if k != missing})
+        with pytest.raises(ValueError, match="damaged"):
+            gmc.load(tmp_path / "run.npz")

@@ -138,7 +138,7 @@ def test_the_precision_of_products_is_part_of_a_program(compilations):
 
     gmc.sample(KEY, density, SPHERE)
     compilations.clear()
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("bfloat16"):
         gmc.sample(KEY, density, SPHERE)
     assert compilations
 

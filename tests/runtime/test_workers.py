@@ -1,6 +1,5 @@
 """The threads that run groups of chains."""
 
-import jax
 import pytest
 import scipy.linalg  # noqa: F401
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -58,5 +57,5 @@ print(result.draws.shape)
     assert run_python(code).strip() == "(4, 10, 2)"
 
 
-def test_the_compiler_knows_the_option_that_keeps_sums_right():
-    assert xla.known(xla.SAFE) == xla.SAFE or jax.__version_info__[:2] != (0, 10)
+def test_the_compiler_knows_the_option_that_keeps_sums_right_and_unknown_ones_are_dropped():
+    assert xla.known(xla.SAFE | {"xla_no_such_option": True}) == xla.SAFE

@@ -22,7 +22,6 @@ from gmc_jax.metrics.roots import Root
 class DenseMetric(Metric):
     """On ordinary parameters: the usual full mass matrix."""
 
-    kind = "dense"
     manifold: Manifold = static()
     root: Root
 

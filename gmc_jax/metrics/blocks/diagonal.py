@@ -16,7 +16,6 @@ _THAW = 1000
 
 @node
 class DiagonalMetric(Metric):
-    is_elementwise = True
     manifold: Manifold = static()
     scale: Array
 

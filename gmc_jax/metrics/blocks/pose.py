@@ -10,7 +10,7 @@ from gmc_jax.common.trees import Tree, node, static
 from gmc_jax.manifolds.poses import RigidMotion, join_pose, split_pose
 from gmc_jax.metrics.base import Drift, Metric
 from gmc_jax.metrics.blocks.diagonal import DiagonalMetric
-from gmc_jax.metrics.combinators import ProductMetric
+from gmc_jax.metrics.partition import Partition
 
 
 @node
@@ -20,8 +20,8 @@ class PoseMetric(Metric):
     shift: DiagonalMetric
 
     @property
-    def _parts(self) -> ProductMetric:
-        return ProductMetric((self.turn, self.shift))
+    def _parts(self) -> Partition:
+        return Partition.of_blocks((self.turn, self.shift))
 
     def enter(self, point: Array) -> Any:
         return self._parts.enter(split_pose(point))

@@ -33,6 +33,8 @@ _FORMS = {
     "EDGE_SE3_XYZ_PRIOR": _Form("prior", 3, 2, 3, 3),
     "PARAMS_SE3OFFSET": _Form("offset", 3, 1, 7, 0),
 }
+# A place is held by a prior with this many times the information of a usual edge.
+_PINNED = 1e4
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _ID = re.compile(r"[+-]?[0-9]{1,20}")
 
@@ -50,8 +52,9 @@ def read_g2o(path: str | os.PathLike[str], *, convention: str = "g2o") -> dict[s
 
     It reads `EDGE_SE2`, `EDGE_SE3:QUAT` and their vertices; the priors `EDGE_PRIOR_SE2`,
     `EDGE_PRIOR_SE2_XY`, `EDGE_SE3_PRIOR` and `EDGE_SE3_XYZ_PRIOR`; and `FIX`. Any other record is
-    an error. With no `FIX` and no prior on a place, the node with the least id is fixed. A vertex
-    gives the pose of a fixed node, which is otherwise the identity; the others are not needed.
+    an error. With no `FIX` and no prior, the node with the least id is fixed. If the priors are
+    on turns alone, as from a compass, only its place is held, by a prior 100 times as sharp as a
+    usual edge. A vertex gives that pose, which is otherwise the identity. No other is needed.
 
     Args:
         path: The file.
@@ -135,8 +138,9 @@ def _graph(records: list[_Record], fixed: dict[int, int], turn_weight: float) ->
     n = edges[0].form.n
     _check(records, edges, priors, vertices, offsets)
     used = {i for x in edges for i in x.ids} | {x.ids[0] for x in priors}
+    given = {x.ids[0]: x for x in vertices}
     for node, line in fixed.items():
-        if node not in used | {x.ids[0] for x in vertices}:
+        if node not in used and node not in given:
             raise ValueError(f"line {line} fixes node {node}, which is not in the graph.")
     if idle := [x for x in vertices if x.ids[0] not in used]:
         text = (
@@ -146,8 +150,11 @@ def _graph(records: list[_Record], fixed: dict[int, int], turn_weight: float) ->
         warn([Doubt("unused_vertices", text)])
     ids, held = sorted(used), [node for node in fixed if node in used]
     if not (held or any(x.information[:n].any() for x in priors)):
-        held = ids[:1]
-    index, given = {node: k for k, node in enumerate(ids)}, {x.ids[0]: x for x in vertices}
+        if any(x.information.any() for x in priors):
+            priors.append(_pinned_place(ids[0], given.get(ids[0]), edges))
+        else:
+            held = ids[:1]
+    index = {node: k for k, node in enumerate(ids)}
     scales = np.where(np.arange(3 * n - 3) < 3, 1, turn_weight)
 
     def poses(some: list[_Record]) -> Any:
@@ -168,6 +175,15 @@ def _graph(records: list[_Record], fixed: dict[int, int], turn_weight: float) ->
         "fixed": {index[i]: poses([given[i]])[0] if i in given else np.eye(n + 1) for i in held},
         "ids": np.array(ids, kind),
     }
+
+
+def _pinned_place(node: int, vertex: _Record | None, edges: list[_Record]) -> _Record:
+    """A common shift changes no measurement, so this prior only says where the map lies."""
+    n = edges[0].form.n
+    usual = np.median([x.information.diagonal()[:n].max() for x in edges])
+    information = np.diag(_PINNED * usual * (np.arange(3 * n - 3) < n))
+    pose = vertex.pose if vertex else [0.0] * 3 + [0.0, 0, 0, 1] * (n == 3)
+    return (vertex or edges[0])._replace(ids=[node], pose=pose, information=information)
 
 
 def _check(records: list[_Record], *by_role: list[_Record]) -> None:

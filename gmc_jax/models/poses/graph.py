@@ -10,17 +10,16 @@ from jax import Array
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import is_traced
 from gmc_jax.common.xla import full_precision
+from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.poses import RigidMotion
 from gmc_jax.manifolds.power import Power
-from gmc_jax.models.base import Model, with_starts
+from gmc_jax.models.base import Model, misfit_limit, with_starts
 from gmc_jax.models.poses.edges import Edges
 from gmc_jax.models.poses.fit import LinearFit
 from gmc_jax.models.poses.input import Names, read_graph
 from gmc_jax.models.poses.outliers import Closures, robust_start
 from gmc_jax.models.poses.start import rival_starts
 
-# All edges together misfit if their χ² is this many times its mean, and this many sd above that.
-_TOTAL_FACTOR, _TOTAL_SDS = 2, 6
 # One edge misfits above this χ², which chance gives to fewer than one in 10¹⁸.
 _WORST_MISFIT = 100
 # So many draws give the chance that an edge is false.
@@ -130,10 +129,10 @@ class _MisfitCheck:
     def __hash__(self) -> int:
         return 0
 
-    def __call__(self, coordinates: Any, args: Any) -> Iterator[Doubt]:
+    def __call__(self, best: Point, args: Any) -> Iterator[Doubt]:
         edges, closures = args[:2]
         edges = Edges._make(map(np.asarray, edges))
-        poses = np.asarray(coordinates[0], float)
+        poses = np.asarray(best.coordinates[0], float)
         misfits = edges.misfits(edges.errors(poses))
         is_believed, advice = np.ones(len(misfits), bool), "give pose_graph an outlier_share"
         if closures is not None:
@@ -143,8 +142,7 @@ class _MisfitCheck:
         # A long path bends to suit a false edge, which then shows no misfit of its own.
         unexpected = LinearFit(edges, is_believed, poses).predictions()[0]
         misfits = np.fmax(misfits, unexpected) * is_believed
-        limit = _TOTAL_FACTOR * expected + _TOTAL_SDS * (2 * expected) ** 0.5
-        if total > limit or misfits.max() > _WORST_MISFIT:
+        if total > misfit_limit(expected) or misfits.max() > _WORST_MISFIT:
             # All the edges of one loop misfit alike, and its closure is the likeliest to be false.
             order = np.argsort(-misfits * (1 + self._names.is_closure))
             worst = (f"{self._names.of(k)} ({misfits[k]:.0f})" for k in order[:5])

@@ -1,0 +1,1 @@
+"""Exactness and speed on JAX's default device: `python -m benchmarks.devices`."""

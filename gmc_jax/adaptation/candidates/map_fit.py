@@ -1,0 +1,200 @@
+"""Fitting a funnel's map, and the root of the coordinates that it gives."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from gmc_jax.adaptation.candidates.conditional_fit import ConditionalFit, widths
+from gmc_jax.adaptation.candidates.hubs import Hubs
+from gmc_jax.adaptation.candidates.root_fit import refit_root
+from gmc_jax.adaptation.peaks.newton import Probe
+from gmc_jax.common.anywhere import copies, finite_rows
+from gmc_jax.common.linalg import matrix_function
+from gmc_jax.common.trees import take
+from gmc_jax.flows.chart import Chart
+from gmc_jax.flows.funnel import HUBS_PER_CHILD, FunnelMap
+from gmc_jax.kernels.target import Point
+from gmc_jax.metrics.flat import FlatMetric
+from gmc_jax.metrics.roots import PlainRoot
+
+# A hub leaves a direction alone if one sd of it changes the curvature there by under this share.
+_UNTOUCHED = 0.01
+# A child follows a hub if two sd of that change the log of its curvature by this much.
+_LINKED = 0.2
+# Curvature is measured over this many sd, and along so many random directions.
+_DIFFERENCE, _DIRECTIONS = 0.3, 4
+_BATCH = 256
+# The fit also sees so many rounds of so many made-up points, whose hubs lie up to this much further
+# out than the draws'. A point counts if its log density is less than this below the draws'.
+_ROUNDS, _MADE_UP, _FURTHER, _PLAUSIBLE = 4, 256, 4.0, 15.0
+
+
+class _Density:
+    """The density in the chart w about the hubs' anchors."""
+
+    def __init__(self, hubs: Hubs, probe: Probe) -> None:
+        self._hubs, self._probe, self.spent = hubs, probe, 0
+        self._plain = self.chart(FunnelMap.identity(hubs.generators.size, float))
+
+    def chart(self, funnel: FunnelMap) -> Chart:
+        whole, dtype = (
+            Chart(self._hubs.generators, self._hubs.anchors, funnel),
+            self._hubs.draws.value.dtype,
+        )
+        return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, whole)
+
+    def read(self, points: Point) -> list[np.ndarray]:
+        return _coordinates_and_forces(self._plain, self._hubs.members, points)
+
+    def at(self, w: np.ndarray) -> Point:
+        hubs, anchors, self.spent = self._hubs, self._plain.anchors, self.spent + len(w)
+        blocks = list(copies(take(hubs.draws.coordinates, -1), len(w)))
+        bases = [copies(anchor[0], len(w)) for anchor in anchors]
+        moved = hubs.generators.move(copies(anchors, 1), bases, w.astype(hubs.draws.value.dtype))[0]
+        for i, points in zip(hubs.members, moved, strict=True):
+            blocks[i] = points
+        return self._probe(tuple(blocks))
+
+    def curvature(self, centres: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """The Hessian of −log π at each centre, times each direction."""
+        w = centres[:, None, None] + _DIFFERENCE * np.stack([directions, -directions])
+        forces = self.read(self.at(w.reshape(-1, w.shape[-1])))[1].reshape(w.shape)
+        return (forces[:, 1] - forces[:, 0]) / (2 * _DIFFERENCE)
+
+
+def _wide_end(hubs: Hubs, w: Any, forces: Any) -> tuple[Any, Any, Any]:
+    """A centre, its widths, and a step for each entry. In the neck curvature drowns in rounding."""
+    is_wide = hubs.draws.value <= np.quantile(hubs.draws.value, 0.25)
+    units = np.minimum(w.std(0), 1 / np.median(np.abs(forces[is_wide]), 0))
+    return w[is_wide].mean(0), units, np.diag(w.std(0))
+
+
+def changes_curvature(hubs: Hubs, probe: Probe) -> bool:
+    """A corner between walls ties forces to places as a funnel does, but changes no curvature."""
+    density = _Density(hubs, probe)
+    wide_end = _wide_end(hubs, *density.read(hubs.draws))
+    effects = _true_hubs(density, hubs.indices, *wide_end, np.random.default_rng(0))[1]
+    return bool((effects > _LINKED).any())
+
+
+def blank_chart(hubs: Hubs, probe: Probe) -> FlatMetric:
+    """With the shapes that `fit_chart` will give."""
+    flow = _Density(hubs, probe).chart(FunnelMap.identity(hubs.generators.size, float))
+    return FlatMetric(flow, PlainRoot(flow.funnel.basis))
+
+
+def fit_chart(hubs: Hubs, probe: Probe) -> tuple[FlatMetric, int]:
+    """Also gives the gradients that it took."""
+    density, size, rng = _Density(hubs, probe), hubs.generators.size, np.random.default_rng(0)
+    w, forces = density.read(hubs.draws)
+    centre, units, reach = _wide_end(hubs, w, forces)
+    indices, effects = _true_hubs(density, hubs.indices, centre, units, reach, rng)
+    links = np.argsort(-effects, axis=1)[:, :HUBS_PER_CHILD]
+    rows, is_linked = np.eye(size), np.take_along_axis(effects, links, 1) > _LINKED
+    if len(indices) <= HUBS_PER_CHILD:
+        rows, is_linked = _children_basis(density, indices, centre, units, reach), is_linked | True
+    padding = ((0, 0), (0, HUBS_PER_CHILD - links.shape[1]))
+    links, is_linked[indices], basis = indices[links], False, np.linalg.inv(rows)
+
+    def of_children(w: Any, forces: Any) -> tuple[Any, Any, Any]:
+        return w @ rows.T, forces @ basis, w[:, links] * is_linked
+
+    def funnel_so_far() -> FunnelMap:
+        # One shape for any number of hubs, so that a refit compiles nothing.
+        law = fit.law._replace(slopes=np.pad(fit.law.slopes, padding))
+        padded = np.pad(links, padding, "edge").astype(np.int32)
+        return FunnelMap(basis, rows, padded, fit.is_child & is_linked.any(1), law)
+
+    some = slice(None, None, max(1, len(w) // _MADE_UP))
+    fit = ConditionalFit(*of_children(w[some], forces[some]))
+    # Chains are slow to enter a neck in which the map is still wrong, so the fit goes ahead.
+    for _ in range(_ROUNDS):
+        points = _further_out(
+            density, funnel_so_far(), w[rng.integers(len(w), size=_MADE_UP)], indices, rng
+        )
+        if len(points.value):
+            fit.add(*of_children(*density.read(points)))
+    fitted = density.chart(funnel_so_far())
+
+    z, forces = (x - x.mean(0) for x in _coordinates_and_forces(fitted, hubs.members, hubs.draws))
+    root: Any = PlainRoot(np.diag(widths(z, forces)))
+    root = refit_root(root, z, forces, np.ones(len(z)), np.zeros(size))
+    return FlatMetric(
+        fitted, PlainRoot(root.factor.astype(fitted.funnel.basis.dtype))
+    ), density.spent
+
+
+@jax.jit
+def _of_batch(chart: Chart, points: Any, gradients: Any) -> Any:
+    z = chart.coordinates(points)
+    return z, jax.vmap(chart.pull_back)(z, gradients)
+
+
+def _coordinates_and_forces(
+    chart: Chart, members: tuple[int, ...], draws: Point
+) -> list[np.ndarray]:
+    count, given = (
+        len(draws.value),
+        [[x[i] for i in members] for x in (draws.coordinates, draws.gradient)],
+    )
+    batches = np.arange(count + -count % _BATCH).reshape(-1, _BATCH) % count
+    parts = [_of_batch(chart, *take(given, picks)) for picks in batches]
+    return [
+        np.nan_to_num(np.concatenate(x)[:count].astype(float)) for x in zip(*parts, strict=True)
+    ]
+
+
+def _true_hubs(
+    density: _Density, suspects: Any, centre: Any, units: Any, reach: Any, rng: Any
+) -> tuple[Any, Any]:
+    """Those whose move changes the others' curvature; and by how much, as (entry, hub).
+
+    Slow chains make other coordinates look like hubs, and a child taken for one is not cured.
+    """
+    directions = units * rng.choice([-1, 1], (_DIRECTIONS, len(units)))
+    directions[:, suspects] = 0
+    centres = centre + 2 * np.concatenate([0 * reach[:1], reach[suspects], -reach[suspects]])
+    logs = np.log((density.curvature(centres, directions) ** 2).mean(1)) / 2
+    effects = (
+        np.nan_to_num(np.abs(logs[1:] - logs[0]), posinf=0).reshape(2, len(suspects), -1).max(0)
+    )
+    effects[:, suspects] = 0
+    is_hub = (effects > _LINKED).any(1) | (np.arange(len(suspects)) == 0)
+    return suspects[is_hub], effects[is_hub].T
+
+
+def _further_out(density: _Density, funnel: FunnelMap, w: Any, hubs: Any, rng: Any) -> Point:
+    """The plausible ones of these points, once their hubs are moved outwards with z held."""
+    z = funnel.inverse(w)
+    further, own = z.copy(), z[:, hubs]
+    is_moved = rng.random(own.shape) < len(hubs) ** -0.5
+    further[:, hubs] += is_moved * (own - own.mean(0)) * rng.uniform(0, _FURTHER, own.shape)
+    new, log_jacobian = funnel.forward(further)
+    points = density.at(new)
+    gains = points.value + log_jacobian - density.at(w).value - funnel.forward(z)[1]
+    return take(points, finite_rows(points) & (gains > -_PLAUSIBLE))
+
+
+def _children_basis(density: _Density, hubs: Any, centre: Any, units: Any, reach: Any) -> Any:
+    """V⁻¹, whose rows are the combinations that a hub holds, such as effects less their mean.
+
+    They solve D v = λ H v, where H is the curvature and D its change when the hub moves.
+    """
+    rest = np.setdiff1d(np.arange(len(centre)), hubs)
+    centres = centre + np.concatenate([0 * reach[:1], reach[hubs]])
+    matrices = density.curvature(centres, np.diag(units)[rest])[..., rest] * units[rest]
+    hessian, *moved = (matrices + matrices.mT) / 2
+    changes = [x - hessian for x in moved]
+    hessian = matrix_function(lambda x: np.maximum(np.abs(x), 1e-8), hessian)
+    free = matrix_function(lambda x: np.abs(x) ** -0.5, hessian)
+    changes.sort(key=lambda x: (np.abs(np.linalg.eigvalsh(free @ x @ free)) > _UNTOUCHED).sum())
+    found = []
+    for change in changes:
+        values, vectors = np.linalg.eigh(free.T @ change @ free)
+        is_held = np.abs(values) > _UNTOUCHED
+        found.append((change @ free @ vectors[:, is_held] / values[is_held]).T)
+        free = free @ vectors[:, ~is_held]
+    rows = np.eye(len(centre))
+    rows[np.ix_(rest, rest)] = np.concatenate([*found, (hessian @ free).T]) / units[rest]
+    return rows

@@ -1,0 +1,1 @@
+"""Climbs to the peaks, their Hessians, and the chains that are lost."""

@@ -1,0 +1,105 @@
+"""Running the windows of a warm-up from the host, and keeping what they have shown."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from gmc_jax.adaptation import length, pace, price, step_size
+from gmc_jax.adaptation.candidates.hubs import Hubs, find_hubs
+from gmc_jax.adaptation.candidates.map_fit import changes_curvature
+from gmc_jax.adaptation.draws import Draws, is_rising, without_flips
+from gmc_jax.adaptation.peaks.large_hessian import Evaluator
+from gmc_jax.adaptation.recipe import Recipe
+from gmc_jax.adaptation.scales import rescale
+from gmc_jax.adaptation.state import Row, Tuner, row_of
+from gmc_jax.adaptation.timetable import SCOUT, SURVEY, Schedule, Window
+from gmc_jax.adaptation.widths import sigma_of, spreads
+from gmc_jax.kernels.target import Point
+
+# Funnels are sought in so many of the latest draws.
+_FUNNEL_DRAWS = 1200
+
+
+class Measured(NamedTuple):
+    """A tuner at the end of its window, and what a draw costs with it."""
+
+    tuner: Tuner
+    window: Window
+    draws: Draws
+    log_step: np.ndarray
+    is_transient: bool  # the chains were still on their way
+    sigma: float = 1
+    gradients: float = 0
+    cost: float = 0
+    is_refined: bool = False
+
+
+class Driver(NamedTuple):
+    advance: Callable[[Tuner, Window], tuple[Tuner, Draws]]
+    prepare: Callable[[Tuner], object]  # begins to compile the loop for tuners of that shape
+    evaluator: Evaluator
+
+
+class Windows:
+    def __init__(self, recipe: Recipe, schedule: Schedule, driver: Driver, tuner: Tuner) -> None:
+        self.recipe, self.schedule, self.driver = recipe, schedule, driver
+        self.history: list[Row] = []
+        self.latest = tuner  # fit to go on with, should warm-up be cut short
+        self.joinable = set(
+            recipe.generators.motions
+        )  # until a block is seen to cover its manifold
+        self.hubs: Hubs | None = None
+        self._recent: list[Point] = []  # the draws since scouting, in which to look for funnels
+
+    def measure(self, tuner: Tuner, window: Window) -> Measured:
+        recipe, (tuner, draws) = self.recipe, self.driver.advance(tuner, window)
+        draws = without_flips(recipe, tuner, draws, window.flips)
+        log_step = step_size.tuned(tuner.step, window.size, window.phase)
+        self.history.append(row_of(tuner, window.size, log_step))
+        self.schedule.done += window.size
+        tuner, is_mapped = rescale(recipe, tuner, draws, window.phase), bool(tuner.table("chart"))
+        if recipe.learns and window.phase != SCOUT:
+            is_narrow = price.is_concentrated(recipe, spreads(recipe, draws), tuner.kinds)
+            self.joinable &= set(np.flatnonzero(is_narrow).tolist())
+        if window.phase > SURVEY and not (recipe.num_temperatures and window.swaps):
+            self.hubs = self._find_hubs(draws.pooled) or (self.hubs if is_mapped else None)
+        # In a funnel the log density rises and falls widely.
+        values = draws.points.value
+        is_transient = not is_mapped and is_rising(values, recipe.layout.dimension)
+        return self.priced(Measured(tuner, window, draws, log_step, is_transient))
+
+    def _find_hubs(self, points: Point) -> Hubs | None:
+        recipe, rows = self.recipe, _FUNNEL_DRAWS // points.value.shape[1]
+        if not (recipe.layout.flat and recipe.has_full_root):
+            return None
+        self._recent = [jax.tree.map(lambda *x: np.concatenate(x)[-rows:], *self._recent, points)]
+        hubs = find_hubs(recipe, self._recent[0])
+        is_corner = hubs and recipe.has_walls and not changes_curvature(hubs, self.driver.evaluator)
+        return None if is_corner else hubs
+
+    def priced(self, seen: Measured, least_sigma: float = 0) -> Measured:
+        if seen.window.phase == SCOUT:
+            return seen
+        recipe, tuner = self.recipe, seen.tuner
+        sigma = np.maximum(sigma_of(recipe, tuner, seen.draws, tuner.kinds), least_sigma)
+        gradients = length.gradients_per_draw(sigma, pace.typical(seen.log_step), recipe)
+        cost = (
+            np.inf
+            if self.has_outgrown(tuner)
+            else gradients * price.work(recipe, tuner.shared.tables)
+        )
+        return seen._replace(sigma=sigma, gradients=gradients, cost=cost)
+
+    def has_outgrown(self, tuner: Tuner) -> bool:
+        """The joint metric loses directions far from its anchor, which σ does not show."""
+        table = tuner.table("joint")
+        return table is not None and not set(table.blocks) <= self.joinable
+
+    def paced(self, seen: Measured) -> Tuner:
+        return pace.set_pace(self.recipe, seen.tuner, seen.window, seen.log_step, seen.sigma)
+
+    def add_to_last_row(self, **counts: float) -> None:
+        row = self.history[-1]
+        self.history[-1] = row._replace(**{k: getattr(row, k) + x for k, x in counts.items()})

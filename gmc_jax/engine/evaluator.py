@@ -1,0 +1,205 @@
+"""The density and its gradient at any points: inside a program, or from the host."""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmc_jax.adaptation.peaks.newton import Probe
+from gmc_jax.common import xla
+from gmc_jax.common.checks import float_dtype
+from gmc_jax.common.machine import num_cores
+from gmc_jax.common.trees import Tree, take
+from gmc_jax.flows.generators import Generators
+from gmc_jax.kernels.target import Point, Target
+from gmc_jax.kernels.walls import with_barrier
+from gmc_jax.manifolds.base import point_dtype, size_of
+from gmc_jax.manifolds.layout import Coordinates, Layout
+from gmc_jax.runtime import effort, programs, workers
+from gmc_jax.runtime.density import Code, Density
+from gmc_jax.runtime.inequalities import Inequalities, Linearised, linearised
+
+# A batch's arrays fit the processor's cache, and are worth the cost of a call.
+_BATCH_ENTRIES, _LARGEST_BATCH = 2**16, 64
+# On an accelerator a call costs more than a wide batch, so one holds a whole Hessian if it can.
+_DEVICE_ENTRIES = 2**24
+_BATCHES_PER_CORE = 8
+
+
+def batch_size(code: Code, layout: Layout) -> int:
+    entries = max(code.largest_array, sum(map(size_of, layout.blocks)))
+    if not xla.on_cpu():
+        return min(max(_DEVICE_ENTRIES // entries, 1), max(2 * layout.dimension, _LARGEST_BATCH))
+    return min(max(_BATCH_ENTRIES // entries, 1), _LARGEST_BATCH)
+
+
+def probe_of(target: Target, batch: int) -> Probe:
+    def probe(coordinates: Coordinates, barrier: Any = None) -> Point:
+        count = len(coordinates[0])
+        each = jax.vmap(
+            target if barrier is None else functools.partial(with_barrier, target, barrier)
+        )
+        if count <= batch:
+            return each(coordinates)
+        rounds = -(-count // batch)
+        picks = jnp.minimum(jnp.arange(rounds * batch), count - 1).reshape(rounds, batch)
+        points = jax.lax.map(each, take(coordinates, picks))
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], points)
+
+    return probe
+
+
+class _Batched:
+    """`function(target, batch, *shared)` as a program, for any number of rows."""
+
+    def __init__(
+        self,
+        density: Density,
+        layout: Layout,
+        function: Callable[..., Tree],
+        examples: Tree,
+        name: Any,
+        worth: effort.Effort,
+    ) -> None:
+        self.dtype, self.batch = float_dtype(), len(jax.tree.leaves(examples)[0])
+        self._data = jax.device_put(density.data, xla.home_device())
+
+        def evaluate(data: Any, *arguments: Tree) -> Tree:
+            return function(density.code.target(layout, data), *arguments)
+
+        key = (name, density.code.key[0], layout.factors) if layout.is_built_in else None
+        self.program = programs.Program(evaluate, self._data, *examples, key=key, effort=worth)
+
+    def __call__(self, rows: Tree, *shared: Tree) -> Tree:
+        rows, shared = jax.tree.map(lambda x: np.asarray(x, self.dtype), (rows, shared))
+
+        def run(batch: Tree) -> Tree:
+            with jax.enable_x64(self.dtype == np.float64):
+                return jax.tree.map(np.asarray, self.program(self._data, batch, *shared))
+
+        outcomes = workers.start_each(run, workers.split_groups(rows, self.batch))()
+        return workers.join_groups(outcomes, len(jax.tree.leaves(rows)[0]))
+
+
+class Evaluator:
+    """From the host."""
+
+    def __init__(self, density: Density, layout: Layout) -> None:
+        self._density, self.layout, self.batch = density, layout, batch_size(density.code, layout)
+        self._check: Callable[[], None] = lambda: None
+        self.precise_gradients, self._precise = 0, dict[Generators, _Batched]()
+        examples = (self._blank(self.batch), np.zeros((), float_dtype()))
+        worth = effort.for_probing(density.code, sum(map(size_of, layout.blocks)))
+
+        def evaluate(target: Target, coordinates: Coordinates, barrier: Any) -> Tree:
+            return probe_of(target, self.batch)(coordinates, barrier)[1:]
+
+        self._at_points = _Batched(density, layout, evaluate, examples, "points", worth)
+
+    @property
+    def walls(self) -> Inequalities | None:
+        return self._density.code.walls
+
+    def walls_at(self, coordinates: Coordinates) -> Linearised:
+        code, layout = self._density.code, self.layout
+        return programs.run_once(
+            ("walls", code.key, layout.factors) if layout.is_built_in else None,
+            lambda x, data: linearised(code.target(layout, data), x),
+            tuple(np.asarray(x, float_dtype()) for x in coordinates),
+            self._density.data,
+        )
+
+    @contextlib.contextmanager
+    def checking(self, check: Callable[[], None]) -> Iterator[None]:
+        """Meanwhile `check` is called between batches, and may raise."""
+        self._check, before = check, self._check
+        try:
+            yield
+        finally:
+            self._check = before
+
+    def _blank(self, *lead: int) -> Coordinates:
+        return tuple(np.zeros((*lead, *block.shape), float_dtype()) for block in self.layout.blocks)
+
+    def __call__(self, coordinates: Coordinates, barrier: float = 0) -> Point:
+        self._check()
+        coordinates = tuple(np.asarray(x, self._at_points.dtype) for x in coordinates)
+        return Point(coordinates, *self._at_points(coordinates, barrier))
+
+    def logdensity(self, positions: Tree) -> np.ndarray:
+        """At a stack of positions, in the precision of the run."""
+        layout, dtype = self.layout, self._at_points.dtype
+        with jax.enable_x64(dtype == np.float64):
+            pairs = zip(jax.tree.leaves(positions), layout.factors, strict=True)
+            leaves = [np.asarray(x, point_dtype(factor, dtype)) for x, factor in pairs]
+            key = ("coordinates", layout.factors) if layout.is_built_in else None
+
+            def coordinates(leaves: list[Any]) -> Coordinates:
+                return jax.vmap(layout.coordinates)(layout.structure.unflatten(leaves))
+
+            batches = workers.split_groups(leaves, _LARGEST_BATCH)
+            found = [programs.run_once(key, coordinates, batch) for batch in batches]
+            return np.asarray(self(workers.join_groups(found, len(leaves[0]))).logdensity)
+
+    def resolution(self, generators: Generators) -> float:
+        return float(np.finfo(self._at_moves(generators).dtype).eps)
+
+    def around(
+        self,
+        generators: Generators,
+        point: Coordinates,
+        moves: Iterable[np.ndarray],
+        barrier: float,
+    ) -> Iterator[tuple[Any, np.ndarray]]:
+        """The log density and the force after each move, in float64 if the density allows that."""
+        program, moves, anchors = self._at_moves(generators), iter(moves), generators.anchors(point)
+        count = program.batch * (_BATCHES_PER_CORE * num_cores() if xla.on_cpu() else 1)
+        while rows := list(itertools.islice(moves, count)):
+            self._check()
+            self.precise_gradients += len(rows)
+            yield from zip(*program(np.stack(rows), anchors, point, barrier), strict=True)
+
+    def _at_moves(self, generators: Generators) -> _Batched:
+        if generators not in self._precise:
+            self._precise[generators] = self._in_float64(generators) or self._compiled(
+                self._density, generators
+            )
+        return self._precise[generators]
+
+    def _in_float64(self, generators: Generators) -> _Batched | None:
+        if float_dtype() == np.float64:
+            return None
+        try:
+            with jax.enable_x64(True):
+                return self._compiled(self._density.trace_again(), generators)
+        except Exception as error:
+            if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+                raise
+            # A density may hold its own float32 in a loop's state, and a device may lack float64.
+            return None
+
+    def _compiled(self, density: Density, generators: Generators) -> _Batched:
+        def evaluate(
+            target: Target, moves: Any, anchors: Any, point: Coordinates, barrier: Any
+        ) -> Tree:
+            def after(w: Any) -> Tree:
+                moved = generators.move(anchors, point, w)[0]
+                there = with_barrier(target, barrier, moved, point)
+                return there.value, generators.force(anchors, moved, there.gradient)
+
+            return jax.vmap(after)(moves)
+
+        # One large point at a time fills a core's cache.
+        batch = 1 if xla.on_cpu() else min(self.batch, _LARGEST_BATCH)
+        moves, blank = np.zeros((batch, generators.size), float_dtype()), self._blank()
+        examples = (moves, generators.anchors(blank), blank, moves[0, 0])
+        batched = _Batched(
+            density, self.layout, evaluate, examples, generators, effort.Effort(effort.SMALL_ARRAYS)
+        )
+        batched.program.wait()
+        return batched

@@ -1,0 +1,31 @@
+"""The lines above a summary's table."""
+
+from typing import Any
+
+import numpy as np
+
+
+def listed_metrics(metrics: dict[str, str]) -> str:
+    kinds = set(metrics.values())
+    return kinds.pop() if len(kinds) == 1 else ", ".join(f"{v} ({k})" for k, v in metrics.items())
+
+
+def heading(result: Any) -> str:
+    def mean(name: str) -> float:
+        return np.asarray(result.stats[name]).mean()
+
+    (chains, draws), kernel = result.stats["lp"].shape, result._settings.recipe.kernel
+    text = (
+        f"{chains} chains of {draws} draws; {kernel}, metric {listed_metrics(result.metric)}; "
+        f"{mean('n_steps'):.1f} gradients a draw, acceptance {mean('acceptance_rate'):.2f}"
+    )
+    for name, event in (("failed", "had a failed step"), ("outside_support", "left the support")):
+        if share := mean(name):
+            text += f"; {share:.1%} {event}"
+    if ladder := result.tempering:
+        text += (
+            f"\n{len(ladder.inverse_temperatures)} temperatures; swap rates from "
+            f"{ladder.swap_rates.min():.2f} to {ladder.swap_rates.max():.2f}; "
+            f"{ladder.round_trips.sum()} round trips"
+        )
+    return "\n".join([text, *result.warmup._dropped_modes()])
