@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import time
 import warnings
 
 import jax
@@ -9,34 +10,72 @@ import jax.numpy as jnp
 import numpy as np
 
 import gmc_jax as gmc
-from benchmarks.measure import figure, in_new_process, smallest_ess, table, table_row, timed
+from benchmarks import cases
+from benchmarks.expansion import Expansion
+from benchmarks.measure import (
+    figure,
+    in_new_process,
+    machine,
+    table,
+    table_row,
+    timed,
+    use_one_core,
+)
 from benchmarks.suite import PROBLEMS
 
-CASES = ["vmf-3", "bingham", "matrix-bingham", "ppca-cancer", "camera", "diabetes", "mcmurdo"]
-CASES += ["garage", "small-grid", "weather"]
+CASES = ["vmf-3", "bingham", "ppca-cancer"]
+WAYS = ("plain", "under jit", "with compiler_options", "BlackJAX under jit")
 
 
-def first_call(name, is_jitted, folder):
+def blackjax_run(name, folder):
+    """Window adaptation and NUTS, with as many chains and draws, after 1,000 transitions."""
+    import blackjax
+
+    case = cases.CASES[name](folder)
+    expansion = Expansion(case)
+
+    def chain(key, vector):
+        first, second = jax.random.split(key)
+        adaptation = blackjax.window_adaptation(
+            blackjax.nuts, expansion.logdensity, adaptation_info_fn=lambda *_: None
+        )
+        state, parameters = adaptation.run(first, vector, 1000)[0]
+
+        def step(state, key):
+            state = blackjax.nuts(expansion.logdensity, **parameters).step(key, state)[0]
+            return state, state.position
+
+        return jax.lax.scan(step, state, jax.random.split(second, 1000))[1]
+
+    keys = jax.random.split(jax.random.key(0), 4)
+    return jax.jit(jax.vmap(chain)), keys, expansion.vectors(cases.starts(case, 0, 4))
+
+
+def first_call(name, way, folder):
+    """In CPU seconds."""
     jax.config.update("jax_enable_x64", True)
     problem = PROBLEMS[name](folder)
 
     def run(key, args):
         return gmc.sample(key, *problem[:2], args=args, initial_position=problem.start)
 
-    result, seconds = timed(jax.jit(run) if is_jitted else run, jax.random.key(0), problem.args)
-    ess = smallest_ess(problem.watch(jax.tree.map(np.asarray, result.draws)))
-    gradients = float(result.stats["n_steps"].sum()) + sum(row.gradients for row in result.warmup)
-    return seconds, 1000 * ess / gradients
+    given = (jax.random.key(0), problem.args)
+    if way == WAYS[-1]:
+        run, *given = blackjax_run(name, folder)
+    elif way != WAYS[0]:
+        run = jax.jit(run, compiler_options=gmc.compiler_options() if way == WAYS[2] else None)
+    jax.block_until_ready(given)
+    began = time.process_time()
+    jax.block_until_ready(run(*given))
+    return time.process_time() - began
 
 
 def first_calls(names, folder):
-    print(table(["case", "plain, s", "under jit, s", "time, ratio", "ESS per gradient, ratio"], []))
+    use_one_core()
+    print(f"{machine('blackjax')}\n{table(['case', *WAYS], [])}")
     for name in names:
-        plain, jitted = (
-            in_new_process("benchmarks.traced", name, x, folder) for x in (False, True)
-        )
-        figures = (plain[0], jitted[0], jitted[0] / plain[0], jitted[1] / plain[1])
-        print(table_row([name, *map(figure, figures)]), flush=True)
+        seconds = [in_new_process("benchmarks.traced", name, way, folder) for way in WAYS]
+        print(table_row([name, *map(figure, seconds)]), flush=True)
 
 
 def direction(p, rows):
@@ -80,7 +119,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", nargs="?", choices=["first-call", "batch"], default="batch")
     parser.add_argument("--data", default=".")
-    parser.add_argument("--cases", nargs="+", default=CASES)
+    parser.add_argument("--cases", nargs="+", choices=cases.CASES, default=CASES)
     parser.add_argument("--call", help=argparse.SUPPRESS)
     options = parser.parse_args()
     warnings.simplefilter("ignore", gmc.SamplingWarning)

@@ -10,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import Predictive
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import gmc_jax as gmc
 from gmc_jax import numpyro as geodesic
@@ -235,3 +235,28 @@ def test_every_other_option_of_nuts_says_what_to_write():
     for name in set(inspect.signature(numpyro.infer.NUTS).parameters) - ours:
         with pytest.raises(TypeError, match=f"has no {name}: "):
             geodesic.sample(KEY, two_wells, **{name: 1})
+
+
+@pytest.mark.slow
+def test_the_funnel_of_the_eight_schools_is_cured(float32):
+    y, sd = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18.0]])
+
+    def model():
+        mean, spread = (
+            numpyro.sample("mu", dist.Normal(0, 5)),
+            numpyro.sample("tau", dist.HalfCauchy(5)),
+        )
+        effects = numpyro.sample("theta", dist.Normal(mean, spread).expand([8]))
+        numpyro.sample("y", dist.Normal(effects, sd), obs=y)
+
+    def marginal(log):
+        covariance = 25 + np.diag(sd**2 + np.exp(2 * log))
+        squares = y @ np.linalg.solve(covariance, y) + np.linalg.slogdet(covariance)[1]
+        return np.exp(log - squares / 2 + 25) / (25 + np.exp(2 * log))
+
+    exact = (
+        integrate.quad(lambda x: x * marginal(x), -20, 8)[0] / integrate.quad(marginal, -20, 8)[0]
+    )
+    result = geodesic.sample(KEY, model)
+    assert "theta" in result.warmup.funnels["tau"]
+    assert_mean(np.log(result.draws["tau"]), exact)

@@ -3,13 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 import pytest
-from scipy import integrate, special
+from scipy import special
 
 import gmc_jax as gmc
-import gmc_jax.numpyro
 from gmc_jax.common.anywhere import copies
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.metrics.flat import FlatMetric
@@ -129,31 +126,6 @@ def test_points_about_a_centre_with_an_unknown_concentration(manifold, dimension
     assert result.warmup.is_reparameterized
     # Curvature changes the marginal by about exp(-log), which is far below the noise.
     assert_mean(np.stack([result.draws["log"], (result.draws["log"] - 9) ** 2], -1), [9, 1])
-
-
-@pytest.mark.slow
-def test_eight_schools_through_numpyro(float32):
-    y, sd = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18.0]])
-
-    def model():
-        mean, spread = (
-            numpyro.sample("mu", dist.Normal(0, 5)),
-            numpyro.sample("tau", dist.HalfCauchy(5)),
-        )
-        effects = numpyro.sample("theta", dist.Normal(mean, spread).expand([8]))
-        numpyro.sample("y", dist.Normal(effects, sd), obs=y)
-
-    def marginal(log):
-        covariance = 25 + np.diag(sd**2 + np.exp(2 * log))
-        squares = y @ np.linalg.solve(covariance, y) + np.linalg.slogdet(covariance)[1]
-        return np.exp(log - squares / 2 + 25) / (25 + np.exp(2 * log))
-
-    exact = (
-        integrate.quad(lambda x: x * marginal(x), -20, 8)[0] / integrate.quad(marginal, -20, 8)[0]
-    )
-    result = gmc_jax.numpyro.sample(KEY, model)
-    assert "theta" in result.warmup.funnels["tau"]
-    assert_mean(np.log(result.draws["tau"]), exact)
 
 
 @pytest.mark.slow

@@ -1,3 +1,6 @@
+import dataclasses
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -57,3 +60,16 @@ def test_the_kent_model_has_kents_likelihood_and_finds_the_oval(float32):
             assert abs(summary[name].mean - truth) < 3 * summary[name].sd
         angles = np.degrees(np.arccos(np.abs(summary.center("axes").T @ frame).diagonal()))
         assert (angles < summary.cone("axes", 0.999)).all()
+
+
+def test_a_model_asks_for_tempering_unless_the_user_has_refused_it():
+    rows = np.random.default_rng(0).normal(size=(300, 3)) * [2, 1, 0.5]
+    model = gmc.models.axial_data(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+    args = (*model.args[:-1], dataclasses.replace(model.args[-1], has_rival_modes=True))
+
+    def is_tempered(**options):
+        run = functools.partial(gmc.sample, KEY, *model[:2], args=args, metric="unit", **options)
+        return jax.eval_shape(lambda: run().tempering) is not None
+
+    assert is_tempered()
+    assert not is_tempered(tempering=False)
