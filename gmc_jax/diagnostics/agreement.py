@@ -55,7 +55,7 @@ def _is_slow(series: np.ndarray, r_hat: float) -> bool:
     """A chain in a mode of its own mixes well within it. `series` is (chain, draw)."""
     chains, draws = series.shape
     if draws > 1 and np.median(np.ptp(series, axis=1)) == 0:
-        return False  # frozen
+        return not np.ptp(series)  # frozen apart, more draws would change nothing
     if chains >= MANY_CHAINS:
         # They may be too short for that, but they show a gap between modes.
         return not np.diff(np.sort(series.mean(1))).max() > series.std() / 2

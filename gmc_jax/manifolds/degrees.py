@@ -33,7 +33,7 @@ def from_degrees(bearing: Any, dip: Any, kind: str = "direction") -> Any:
             k = is_bad.argmax()
             raise ValueError(
                 f"bearing must be finite and dip from {low} to 90 degrees, but entry {k} has "
-                f"{bearing.flat[k]:g} and {dip.flat[k]:g}. Is it missing, or are they swapped?"
+                f"{bearing.flat[k]:g} and {dip.flat[k]:g}. Are they swapped, or is one missing?"
             )
     if kind == "plane":
         bearing, dip = bearing - 90, 90 - dip

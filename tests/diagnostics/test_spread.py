@@ -7,7 +7,7 @@ import gmc_jax as gmc
 from gmc_jax.diagnostics.quantities import Parameter
 from gmc_jax.diagnostics.spread import covariance
 from gmc_jax.manifolds.power import unwrap
-from tests.support import KEY, run_once, spd
+from tests.support import KEY, listen, run_once, spd
 from tests.table import CHARTS, COMPLEX, CURVED
 
 
@@ -27,7 +27,12 @@ def test_every_space_has_one_coordinate_for_each_dimension(manifold):
         move = lambda v: manifold.geodesic(point, manifold.project(point, v), 1.0)[0]  # noqa: E731
         return jax.vmap(move)(noise)
 
-    found, (base, counts) = of(manifold, run_once(scatter, noise)), unwrap(manifold)
+    (found, heard), (base, counts) = (
+        listen(of, manifold, run_once(scatter, noise)),
+        unwrap(manifold),
+    )
+    # An even scatter of subspaces singles out no basis of their centre.
+    assert bool(heard) == isinstance(manifold, gmc.Grassmann)
     assert found.shape == (*counts, base.dimension, base.dimension)
     values = np.linalg.eigvalsh(found)
     assert 1e-8 < values.min() <= values.max() < 1e-5

@@ -22,7 +22,7 @@ def test_bounds_may_be_arrays(tmp_path):
     result.save(tmp_path / "run.npz")
     loaded = gmc.load(tmp_path / "run.npz")
     assert loaded.manifold == gmc.Interval(-1, HIGH, (2, 3)) != gmc.Interval(-1, 2 * HIGH, (2, 3))
-    assert_mean(gmc.resume(loaded, flat).draws, (HIGH - 1) / 2)
+    assert_mean(gmc.resume(loaded, flat, num_samples=200).draws, (HIGH - 1) / 2)
     assert loaded.manifold.log_volume == pytest.approx(2 * np.log(HIGH + 1).sum())
 
 

@@ -198,7 +198,9 @@ def test_the_two_photons_of_james_and_others(float32):
     counts = [34749, 324, 35805, 444, 16324, 17521, 13441, 16901]
     counts += [17932, 32028, 15132, 17238, 13171, 17170, 16722, 33586]
     model = gmc.models.state_tomography([np.kron(kets[a], kets[b]) for a, b in pairs], counts)
-    result = gmc.sample(KEY, *model[:2], args=model.args)
+    result, heard = listen(gmc.sample, KEY, *model[:2], args=model.args)
+    # The state that would give these counts exactly has a negative eigenvalue.
+    assert list(heard) == ["misfit"]
     states = np.asarray(result.draws["state"])
     fidelities = states[..., ::3, ::3].sum((-2, -1)).real / 2
     assert_mean(fidelities, 0.9593, 1e-4)
