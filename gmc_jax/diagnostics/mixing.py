@@ -28,7 +28,7 @@ _FEW_NUMBERS = 100_000
 # is half way to the limit. They are taken in batches, the worst first, until one is at fault.
 _ESS_MARGIN, _BATCH = 3, 32
 # Many chains are screened by about this many draws in all, but at least so many of each. Fewer
-# draws give a larger R-hat and a smaller ESS, so nothing at fault passes.
+# draws tend to raise R-hat and lower the ESS, and every suspect is then judged on all of them.
 _SCREENED_DRAWS, _FEWEST_SCREENED = 2**16, 4
 # Each of many chains may be too short to cross the target, if its draws are at most this alike.
 _LIKENESS = 0.9

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmc_jax.adaptation.peaks.newton import Peak, Probe
-from gmc_jax.common.anywhere import Numbers, copies, namespace
+from gmc_jax.common.anywhere import Numbers, copies
 from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.layout import Coordinates
@@ -71,12 +71,12 @@ class Normal(NamedTuple):
         weights = (
             values + self._log_measure(w) + (noise**2).sum(1) / 2 + w.shape[1] * np.log(widths)
         )
-        best = namespace(weights).where(weights < np.inf, weights, -np.inf).max()
+        best = np.where(weights < np.inf, weights, -np.inf).max()
         return best + self.log_volume - math.log(len(w))
 
     def upper_bounds(self, points: Point) -> Numbers:
         """For each chain of draws (draw, chain)."""
-        generators, anchors, xp = self.generators, self.anchors, namespace(points, self.centre)
+        generators, anchors = self.generators, self.anchors
         blocks, slopes = (
             [x.reshape(-1, *x.shape[2:]) for x in each]
             for each in (points.coordinates, points.gradient)
@@ -97,7 +97,7 @@ class Normal(NamedTuple):
             generators.offset(anchors, blocks) * generators.force(anchors, blocks, slopes)
         ).sum(1)
         weights, virial = (x.reshape(points.value.shape).mean(0) for x in (weights, virial))
-        return weights + self.log_volume + xp.abs(virial - generators.size) + self._slack
+        return weights + self.log_volume + np.abs(virial - generators.size) + self._slack
 
     @property
     def _slack(self) -> float:
