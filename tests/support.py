@@ -20,6 +20,8 @@ from gmc_jax.adaptation.candidates.normal_fit import turning
 from gmc_jax.flows.chart import Chart
 from gmc_jax.flows.funnel import HUBS_PER_CHILD, Conditional, FunnelMap
 from gmc_jax.flows.generators import Generators
+from gmc_jax.flows.riders import RiderAnchor
+from gmc_jax.flows.tree import TreeAnchor
 from gmc_jax.flows.widening import Widening
 from gmc_jax.metrics.sparse_root import SparseRoot
 from gmc_jax.runtime import programs
@@ -144,6 +146,13 @@ def wrong_turning(chart, root, dtype=float, is_widened=False):
         metric, shift=rng.normal(0, 0.1, size), scale=rng.uniform(0.7, 1.2, size)
     )
     return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, metric)
+
+
+def with_riders(point):
+    """Anchors for three poses in a tree and seven numbers, which hold two riders of one pose."""
+    n = point[0].shape[-1] - 1
+    seats = np.array([[2, 0, 6, 3], [2, 4, 1, 5]])[:, : n + 1]
+    return TreeAnchor.of(point[0], np.array([1, 3, 0])), RiderAnchor.of(point[1], seats)
 
 
 def wrong_chart(manifold, anchor):

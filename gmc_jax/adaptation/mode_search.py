@@ -224,7 +224,7 @@ class ModeSearch:
         labels = np.repeat(np.arange(len(orbits), dtype=np.int32), [len(x) for x in orbits])
         peaks = list(itertools.chain(*orbits))
         found = clusters.Peaks(self._generators, peaks, np.arange(len(peaks)), labels >= 0, 0)
-        trees = clusters.flows_by_fit(found, self._evaluator)[0]
+        trees = clusters.flows_by_fit(self._recipe.layout, found, self._evaluator)[0]
         charts = [self._chart(found, peak, trees) for peak in peaks]
         masses = np.exp([heavy[k].log_mass - heavy[0].log_mass for k in labels])
         mixture = normal_fit.mixture_of(

@@ -41,6 +41,10 @@ def small_matmul(a: Any, b: Any) -> Any:
     return functools.reduce(jnp.add, terms)
 
 
+def small_matvec(matrices: Any, vectors: Any) -> Any:
+    return small_matmul(matrices, vectors[..., None])[..., 0]
+
+
 def cholesky(matrices: Any) -> Any:
     """NaN for a matrix that is not positive definite, on the host as in JAX."""
     try:

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.flows import motions
 from gmc_jax.flows.catalogue import motion_of
+from gmc_jax.flows.riders import NoRiders, RiderAnchor, Riders
 from gmc_jax.flows.tree import TreeAnchor, TreeTwist
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.power import unwrap
@@ -55,6 +57,12 @@ class Generators:
         return self.sizes[last] if type(self.motions.get(last)) is motions.Shift else 0
 
     @property
+    def pose_blocks(self) -> list[int]:
+        """The members that are a row of poses. Riders move with the first."""
+        found = (i for i, motion in self.motions.items() if isinstance(motion, motions.Twist))
+        return [i for i in found if len(unwrap(self.blocks[i])[1]) == 1]
+
+    @property
     def node_sizes(self) -> np.ndarray:
         """A node is one point of a power, or one number of a flat space."""
         each = [(motion.node_size, self.sizes[i]) for i, motion in self.motions.items()]
@@ -90,35 +98,40 @@ class Generators:
             for i, motion in self.motions.items()
         }
 
+    def _riders(self, anchors: Any) -> NoRiders:
+        if isinstance(anchors[-1], RiderAnchor):
+            return Riders(anchors, self.pose_blocks[0], len(self.blocks) - 1)
+        return NoRiders()
+
     def move(self, anchors: Any, points: Any, w: Any) -> tuple[tuple[Any, ...], Any]:
         """The points, and whether rounding left them all sound."""
-        each = self._about(anchors)
-        moved = {i: each[i].move(anchors[i], points[i], x) for i, x in self.split(w).items()}
-        points = tuple(moved[i][0] if i in moved else x for i, x in enumerate(points))
-        return points, functools.reduce(operator.and_, (outcome[1] for outcome in moved.values()))
+        each, riders = self._about(anchors), self._riders(anchors)
+        held, parts = riders.held(dict(enumerate(points))), riders.relative(self.split(w))
+        moved = {i: each[i].move(anchors[i], held[i], x) for i, x in parts.items()}
+        points = riders.released(held | {i: outcome[0] for i, outcome in moved.items()})
+        is_sound = functools.reduce(operator.and_, (outcome[1] for outcome in moved.values()))
+        return tuple(points.values()), is_sound
 
     def force(self, anchors: Any, points: Any, gradients: Any) -> Any:
-        each = self._about(anchors).items()
-        return self.join({i: m.force(anchors[i], points[i], gradients[i]) for i, m in each})
+        return self._forces(anchors, points, gradients, lambda i, m, *x: m.force(anchors[i], *x))
 
     def offset(self, anchors: Any, points: Any) -> Any:
-        each = self._about(anchors).items()
-        return self.join({i: m.offset(anchors[i], points[i]) for i, m in each})
+        return self._read(anchors, points, lambda i, m, point: m.offset(anchors[i], point))
 
     def chart(self, anchors: Any, points: Any) -> Any:
-        each = self._about(anchors).items()
-        return self.join({i: m.chart(anchors[i], points[i]) for i, m in each})
+        return self._read(anchors, points, lambda i, m, point: m.chart(anchors[i], point))
 
     def points_at(self, anchors: Any, w: Any) -> tuple[Any, ...]:
         """Of the members alone."""
-        each = self._about(anchors)
-        return tuple(each[i].point_at(anchors[i], x) for i, x in self.split(w).items())
+        each, riders = self._about(anchors), self._riders(anchors)
+        parts = riders.relative(self.split(w)).items()
+        held = {i: each[i].point_at(anchors[i], x) for i, x in parts}
+        return tuple(riders.released(held).values())
 
     def log_measure(self, anchors: Any, w: Any) -> Any:
         each, parts = self._about(anchors), self.split(w).items()
-        return self.join({i: each[i].log_measure(anchors[i], x)[..., None] for i, x in parts}).sum(
-            -1
-        )
+        terms = {i: each[i].log_measure(anchors[i], x)[..., None] for i, x in parts}
+        return self.join(terms).sum(-1)
 
     @property
     def log_unit(self) -> float:
@@ -128,10 +141,22 @@ class Generators:
         )
 
     def chart_force(self, anchors: Any, w: Any, points: Any, gradients: Any) -> Any:
-        each, parts = self._about(anchors), self.split(w).items()
-        return self.join(
-            {i: each[i].chart_force(anchors[i], x, points[i], gradients[i]) for i, x in parts}
+        parts = self.split(w)
+        return self._forces(
+            anchors, points, gradients, lambda i, m, *x: m.chart_force(anchors[i], parts[i], *x)
         )
+
+    def _read(self, anchors: Any, points: Any, of_block: Callable[..., Any]) -> Any:
+        riders = self._riders(anchors)
+        held = riders.held(dict(enumerate(points)))
+        parts = {i: of_block(i, motion, held[i]) for i, motion in self._about(anchors).items()}
+        return self.join(riders.relative(parts, -1))
+
+    def _forces(self, anchors: Any, points: Any, slopes: Any, of_block: Callable[..., Any]) -> Any:
+        """A shift's force does not depend on its point, so riders need not be held for it."""
+        each, riders = self._about(anchors).items(), self._riders(anchors)
+        slopes = riders.pulled_back(dict(enumerate(points)), dict(enumerate(slopes)))
+        return self.join(riders.in_w({i: of_block(i, m, points[i], slopes[i]) for i, m in each}))
 
     def scales(self, simple: Any) -> Any:
         return self.join({i: m.scales(simple[i].unstacked) for i, m in self.motions.items()})

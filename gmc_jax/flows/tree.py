@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmc_jax.common.anywhere import IN_BOUNDS, fold, namespace, sum_by
-from gmc_jax.common.linalg import small_matmul
+from gmc_jax.common.linalg import small_matmul, small_matvec
 from gmc_jax.flows.cayley import (
     cayley_less_identity,
     identity_like,
@@ -60,7 +60,7 @@ class TreeTwist(Twist):
         # A pose's change is x ↦ x + A x + b. Held apart from the identity, it keeps its digits.
         turn, pull = cayley_less_identity(own[..., :-n], n), own[..., -n:]
         arm = shift - shift[..., :1, :]
-        change = xp.concatenate([turn, (pull + _times(turn, pull / 2 - arm))[..., None]], -1)
+        change = xp.concatenate([turn, (pull + small_matvec(turn, pull / 2 - arm))[..., None]], -1)
 
         def after(above: Any, below: Any) -> Any:
             above, below = (x.reshape(*x.shape[:-1], n, n + 1) for x in (above, below))
@@ -69,7 +69,7 @@ class TreeTwist(Twist):
         change = _down_the_tree(after, _flat(change), anchor.ancestors).reshape(change.shape)
         rotation, is_sound = settled(rotation + small_matmul(change[..., :n], rotation))
         return join_pose(
-            rotation, shift + (_times(change[..., :n], arm) + change[..., n])
+            rotation, shift + (small_matvec(change[..., :n], arm) + change[..., n])
         ), is_sound
 
     def force(self, anchor: Any, point: Any, gradient: Any) -> Any:
@@ -83,7 +83,7 @@ class TreeTwist(Twist):
         own, wrenches = self._relative(anchor, w), self._on_subtrees(anchor, point, gradient)
         turn = cayley_less_identity(own[..., :-n], n)
         half = identity_like(turn) + turn / 2
-        pull, arm = _times(half, wrenches[..., -n:]), _times(half, own[..., -n:])
+        pull, arm = small_matvec(half, wrenches[..., -n:]), small_matvec(half, own[..., -n:])
         torque = small_matmul(small_matmul(half, skew_matrix(wrenches[..., :-n], n)), half.mT)
         torque += pull[..., None] * arm[..., None, :] + n * half.mT
         return self._in_w(
@@ -116,7 +116,7 @@ class TreeTwist(Twist):
         # Each pose as it would lie, had its parent stayed at the anchor.
         back = _pick(_flat(small_matmul(base, rotation.mT) - identity), parents)
         back = identity + back.reshape(*back.shape[:-1], *identity.shape)
-        place = _pick(origin, parents) + _times(back, shift - _pick(shift, parents))
+        place = _pick(origin, parents) + small_matvec(back, shift - _pick(shift, parents))
         own = super().chart(anchor, join_pose(small_matmul(back, rotation), place), ridge)
         arm = origin - origin[..., :1, :]
         return self._carried(
@@ -140,18 +140,16 @@ class TreeTwist(Twist):
 
     def _turned(self, rotation: Any, twists: Any) -> Any:
         n = self.manifold.n
-        turn = twists[..., :-n] if n == 2 else _axis(_times(rotation, _axis(twists[..., :-n])))
-        parts = [turn, _times(rotation, twists[..., -n:])]
+        turn = (
+            twists[..., :-n] if n == 2 else _axis(small_matvec(rotation, _axis(twists[..., :-n])))
+        )
+        parts = [turn, small_matvec(rotation, twists[..., -n:])]
         return namespace(parts).concatenate(parts, -1)
 
 
 def _axis(turns: Any) -> Any:
     """Between the upper triangle of a skew 3×3 matrix and minus its axis, either way."""
     return turns[..., ::-1] * np.array([1, -1, 1], turns.dtype)
-
-
-def _times(matrices: Any, vectors: Any) -> Any:
-    return small_matmul(matrices, vectors[..., None])[..., 0]
 
 
 def _flat(matrices: Any) -> Any:

@@ -13,6 +13,7 @@ from gmc_jax.flows.base import Motions
 from gmc_jax.flows.chart import Chart
 from gmc_jax.flows.funnel import Conditional, FunnelMap
 from gmc_jax.flows.generators import Generators
+from gmc_jax.flows.riders import RiderAnchor
 from gmc_jax.flows.tree import TreeAnchor
 from gmc_jax.flows.widening import Widening
 from gmc_jax.manifolds.base import Manifold
@@ -180,10 +181,7 @@ def bound_table(blocks: tuple[Manifold, ...], stored: StoredTable) -> Table:
         each = (_block_metric(b, "full" if "factor" in x else "low_rank", x) for b, x in own)
         return Table(stored.kind, stored.blocks, Partition.of_blocks(each))
     generators = Generators(tuple(block for block, _ in own))
-    anchors = tuple(
-        TreeAnchor(**x) if "ancestors" in x else tuple(x[name] for name in _ANCHOR[: len(x) or 1])
-        for _, x in own
-    )
+    anchors = tuple(_anchor(x) for _, x in own)
     funnel, arrays = _under("map.", stored.arrays), stored.arrays
     template = FunnelMap(0, 0, 0, 0, Conditional(0, 0, 0, 0))
     chart = Chart(generators, anchors, _filled(template, funnel) if funnel else None)
@@ -194,6 +192,12 @@ def bound_table(blocks: tuple[Manifold, ...], stored: StoredTable) -> Table:
         return Table(stored.kind, stored.blocks, TurningMetric(chart, root, *parts))
     flow = chart if funnel else Motions(generators, anchors)
     return Table(stored.kind, stored.blocks, FlatMetric(flow, root))
+
+
+def _anchor(arrays: Arrays) -> tuple[Any, ...]:
+    if "ancestors" in arrays or "seats" in arrays:
+        return (TreeAnchor if "ancestors" in arrays else RiderAnchor)(**arrays)
+    return tuple(arrays[name] for name in _ANCHOR[: len(arrays) or 1])
 
 
 def _root(arrays: Arrays, rounds: tuple[int, ...]) -> Any:

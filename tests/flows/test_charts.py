@@ -24,6 +24,7 @@ from tests.support import (
     spd,
     vmf,
     vmf_mean,
+    with_riders,
     wrong_chart,
     wrong_turning,
 )
@@ -32,6 +33,7 @@ from tests.table import CHARTED
 SPACES = [*CHARTED, gmc.Grassmann(5, 2), gmc.SpecialOrthogonal(4), gmc.Unitary(2)]
 SPACES += [gmc.ComplexStiefel(3, 2), gmc.ComplexSphere(3), gmc.Power(gmc.RigidMotion(2), 2)]
 CASES = [(m, "full") for m in SPACES] + [(gmc.Power(gmc.RigidMotion(n), 3), "tree") for n in (2, 3)]
+CASES += [((gmc.Power(gmc.RigidMotion(n), 3), gmc.Euclidean(7)), "riders") for n in (2, 3)]
 CASES += [(CHARTED[1], kind) for kind in ("map", "sparse", "low rank")]
 
 
@@ -43,6 +45,7 @@ def build(manifold, kind):
     )
     anchors = generators.anchors(point)
     anchors = (TreeAnchor.of(point[0], np.array([1, 3, 0])),) if kind == "tree" else anchors
+    anchors = with_riders(point) if kind == "riders" else anchors
     chart = wrong_chart(manifold, point[0]) if kind == "map" else Chart(generators, anchors)
     size = chart.generators.size
     root = PlainRoot(np.linalg.cholesky(spd(size)) / 2)

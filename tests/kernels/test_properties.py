@@ -30,7 +30,16 @@ from gmc_jax.metrics.mass import read_metric
 from gmc_jax.metrics.roots import PlainRoot
 from gmc_jax.metrics.tables import Table, partition
 from gmc_jax.metrics.tuned import Bound
-from tests.support import KEY, ellipsoid, run_once, sparse_root, spd, wrong_chart, wrong_turning
+from tests.support import (
+    KEY,
+    ellipsoid,
+    run_once,
+    sparse_root,
+    spd,
+    with_riders,
+    wrong_chart,
+    wrong_turning,
+)
 from tests.table import CHARTED, CHARTS, COMPLEX, CURVED, PRODUCT
 
 ROWS = [
@@ -45,6 +54,8 @@ ROWS = [
     *((m, "frame") for m in COMPLEX),
     (gmc.Power(gmc.RigidMotion(2), 5), "tree"),
     (gmc.Power(gmc.RigidMotion(3), 3), "tree"),
+    ((gmc.Power(gmc.RigidMotion(2), 3), gmc.Euclidean(7)), "riders"),
+    ((gmc.Power(gmc.RigidMotion(3), 3), gmc.Euclidean(7)), "turning riders"),
     *(((m, gmc.Euclidean(1)), "chart") for m in CHARTED),
     *((m, "turning") for m in (PRODUCT, gmc.Grassmann(4, 2), gmc.ComplexStiefel(3, 2))),
     ((gmc.Implicit(ellipsoid, 3), gmc.SpecialOrthogonal(4)), "turning"),
@@ -92,6 +103,8 @@ def build_metric(layout, kind, dtype):
     if kind == "tree":
         parents = {3: [1, 3, 0], 5: [2, 5, 1, 2, 0]}[layout.blocks[0].count]
         anchors = (TreeAnchor.of(np.asarray(anchors[0][0]), np.array(parents)),)
+    if kind == "riders":
+        anchors = with_riders([np.asarray(x[0]) for x in anchors])
     flow = motions_of(generators, anchors)
     if kind == "chart":
         flow = jax.tree.map(

@@ -65,7 +65,7 @@ class Joint(Candidate):
             return best, None
         self._tried, self._other_flows = (
             members,
-            tuple(flows_by_fit(peaks, self.windows.driver.evaluator)),
+            tuple(flows_by_fit(self.recipe.layout, peaks, self.windows.driver.evaluator)),
         )
         return best, self._next_flow(best.tuner)
 

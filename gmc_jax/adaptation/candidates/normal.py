@@ -105,7 +105,8 @@ class NormalChart(Candidate):
                 best = self.climber.climb(best, members)
                 peaks = self.climber.peaks
                 assert peaks is not None
-                fitted = self._about(peaks, flows_by_fit(peaks, windows.driver.evaluator)[0], {})
+                trees = flows_by_fit(recipe.layout, peaks, windows.driver.evaluator)[0]
+                fitted = self._about(peaks, trees, {})
                 if (
                     fitted
                     and recipe.has_full_root

@@ -45,7 +45,7 @@ class Climber:
         levels = np.where(is_astray, tops.value, best.draws.levels)
         if is_astray.any():
             if not recipe.has_full_root:
-                trees = clusters.flows_by_fit(peaks, evaluator)[0]
+                trees = clusters.flows_by_fit(recipe.layout, peaks, evaluator)[0]
                 tops = clusters.fresh_starts(peaks, peaks.cluster, trees, evaluator)
             best = best._replace(
                 tuner=tuner._replace(point=choose(is_astray, tops, tuner.point)),

@@ -15,12 +15,13 @@ from gmc_jax.adaptation.peaks.krylov import krylov_fit
 from gmc_jax.adaptation.peaks.large_hessian import Evaluator, Fit, Local, large_climb
 from gmc_jax.adaptation.peaks.mass import Normal
 from gmc_jax.adaptation.peaks.newton import Peak, Probe
-from gmc_jax.adaptation.peaks.pose_trees import anchors_at, pose_shifts, stiffest_trees
+from gmc_jax.adaptation.peaks.pose_trees import anchors_at, pose_shifts, rider_seats, stiffest_trees
 from gmc_jax.adaptation.recipe import MOST_CLIMBERS, Recipe
 from gmc_jax.common.anywhere import choose, copies, finite_rows
 from gmc_jax.common.trees import take
 from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.target import Point
+from gmc_jax.manifolds.layout import Layout
 
 # A draw from the normal approximation is shrunk by these factors until it lies in the bulk.
 _SHRINKING = np.array([1, 0.5, 0.25, 0.1], np.float32)
@@ -191,14 +192,17 @@ def depths_by_bounds(peaks: Peaks, draws: Draws, probe: Probe) -> np.ndarray:
     return depths
 
 
-def flows_by_fit(peaks: Peaks, probe: Probe) -> list[Trees]:
+def flows_by_fit(layout: Layout, peaks: Peaks, probe: Probe) -> list[Trees]:
     """Poses may move by twists, which is no trees, or along a tree. First comes the one under which
     draws of the normal approximation are likelier, and then the other unless it is far worse.
+    Riders go with either.
     """
     if not (trees := peaks.trees):
         return [{}]
+    riders = rider_seats(layout, peaks.generators, peaks.main.sparse)
+    trees |= riders
     cluster = np.full(_TRIED_DRAWS, np.bincount(peaks.cluster).argmax())
-    plain, along = (normal_points(peaks, cluster, x, probe).value for x in ({}, trees))
+    plain, along = (normal_points(peaks, cluster, x, probe).value for x in (riders, trees))
     gain = np.median(np.nan_to_num(along, nan=-np.inf) - np.nan_to_num(plain, nan=-np.inf))
-    order: list[Trees] = [trees, {}] if gain > 0 else [{}, trees]
+    order: list[Trees] = [trees, riders] if gain > 0 else [riders, trees]
     return order[: 1 if abs(gain) > peaks.generators.size / 2 else 2]

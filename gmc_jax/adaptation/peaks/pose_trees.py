@@ -1,31 +1,61 @@
-"""The tree along which a power of poses can move."""
+"""The tree along which a power of poses can move, and the places that ride on those poses."""
 
 from typing import Any
 
 import numpy as np
 
 from gmc_jax.flows.generators import Generators
-from gmc_jax.flows.motions import Twist
+from gmc_jax.flows.riders import RiderAnchor
 from gmc_jax.flows.tree import TreeAnchor
+from gmc_jax.manifolds.layout import Layout
+from gmc_jax.manifolds.ordinary import Euclidean
+from gmc_jax.manifolds.power import unwrap
 
 # Fewer poses mix well enough that a tree would not repay its compilation.
 _FEWEST_POSES = 8
 
 
 def anchors_at(generators: Generators, points: Any, trees: dict[int, Any]) -> tuple[Any, ...]:
-    plain = enumerate(generators.anchors(points))
-    return tuple(TreeAnchor.of(x[0], trees[i]) if i in trees else x for i, x in plain)
+    """`trees` has parents for a block of poses, and riders' seats for the ordinary parameters."""
+    anchors = list(generators.anchors(points))
+    for i, table in trees.items():
+        kind = TreeAnchor if i in generators.pose_blocks else RiderAnchor
+        anchors[i] = kind.of(anchors[i][0], table)
+    return tuple(anchors)
 
 
 def pose_shifts(generators: Generators) -> dict[int, Any]:
     """For each block that could move along a tree, the entries of w that shift each pose."""
     entries = generators.split(np.arange(generators.size))
     return {
-        i: own[:, -motion.manifold.n :]
-        for i, motion in generators.motions.items()
-        if isinstance(motion, Twist) and (own := entries[i]).ndim == 2
-        if len(own) >= _FEWEST_POSES
+        i: entries[i][:, -generators.motions[i].manifold.n :]
+        for i in generators.pose_blocks
+        if len(entries[i]) >= _FEWEST_POSES
     }
+
+
+def rider_seats(layout: Layout, generators: Generators, sparse: Any) -> dict[int, np.ndarray]:
+    """A row of a `Euclidean` rides if most of what holds it is a tie to the poses' shifts.
+
+    Its carrier is the pose with the stiffest tie.
+    """
+    blocks = {} if sparse is None else pose_shifts(generators)
+    if not (blocks and generators.unbounded_size and generators.pose_blocks[0] in blocks):
+        return {}
+    shifts, size = blocks[generators.pose_blocks[0]], generators.unbounded_size
+    parts, n = layout.split((*layout.curved, np.arange(size))), shifts.shape[1]
+    rows = [
+        parts[i].reshape(-1, n)
+        for i, shape in layout.flat.items()
+        if isinstance(unwrap(layout.factors[i])[0], Euclidean) and shape[-1:] == (n,)
+    ]
+    if not rows:
+        return {}
+    entries, hessian = np.concatenate(rows), sparse.matrix
+    own = entries + generators.size - size
+    ties: Any = -sum(hessian[mine][:, axis] for mine, axis in zip(own.T, shifts.T, strict=True))
+    rides = ties.sum(1) > hessian.diagonal()[own].sum(1) / 2
+    return {len(layout.blocks) - 1: np.c_[ties.argmax(1), entries][rides]} if rides.any() else {}
 
 
 def stiffest_trees(generators: Generators, sparse: Any) -> dict[int, np.ndarray]:
