@@ -14,7 +14,7 @@ from gmc_jax.adaptation.candidates.normal import polished
 from gmc_jax.adaptation.peaks import clusters
 from gmc_jax.adaptation.peaks.mass import Normal
 from gmc_jax.adaptation.peaks.newton import Peak
-from gmc_jax.adaptation.peaks.pose_trees import anchors_at
+from gmc_jax.adaptation.peaks.pose_trees import Trees, anchors_at
 from gmc_jax.adaptation.peaks.symmetries import Group, Leaves, find_group
 from gmc_jax.adaptation.recipe import AS_NEEDED, Recipe
 from gmc_jax.common.anywhere import choose, copies, finite_rows
@@ -237,7 +237,7 @@ class ModeSearch:
             modes, clusters.fresh_starts(found, found.cluster, trees, self._evaluator), is_whole
         )
 
-    def _chart(self, peaks: clusters.Peaks, peak: Peak, trees: clusters.Trees) -> Any:
+    def _chart(self, peaks: clusters.Peaks, peak: Peak, trees: Trees) -> Any:
         generators, point = self._generators, peak.point
         flow = take(
             motions_of(generators, anchors_at(generators, copies(point.coordinates, 1), trees)), 0

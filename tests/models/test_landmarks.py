@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 import gmc_jax as gmc
 from gmc_jax.models import pose_graph
 from tests.models.test_g2o import read, value  # noqa: F401
-from tests.support import ERRORS, KEY, listen, spd
+from tests.support import ERRORS, KEY, assert_mean, assert_same, listen, spd
 
 PLANAR = """VERTEX_XY 7 2 1
 EDGE_SE2 1 2 1 0 0.5 100 0 0 100 0 400
@@ -181,3 +181,31 @@ def test_the_start_of_a_long_path_fits_as_well_as_the_peak(n):
     freedom = places.size - marks.size
     misfit = -2 * model.logdensity_fn(model.initial_position, *model.args)
     assert abs(misfit - freedom) < ERRORS * (2 * freedom) ** 0.5
+
+
+@pytest.mark.parametrize("n", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_landmarks_swing_with_the_poses_that_see_them(n, tmp_path, float32):
+    """Each is seen once, so its error is exactly normal, however far the path bends."""
+    count, step, sd = 10, np.eye(n + 1), 0.01
+    step[0, n], nodes = 3, np.arange(1, count + 1)
+    places = 4 * np.random.default_rng(0).normal(size=(count, n))
+    model = pose_graph(
+        np.c_[nodes - 1, nodes],
+        [step] * count,
+        np.diag([1e4] * n + [100] * (2 * n - 3)),
+        sightings=(nodes, nodes - 1, places, np.eye(n) / sd**2),
+    )
+    result = gmc.sample(KEY, *model[:2], args=model.args)
+    poses, marks = (np.asarray(result.draws[x], float) for x in ("poses", "landmarks"))
+    seen = np.einsum("...ij,...i->...j", poses[..., :n, :n], marks - poses[..., :n, n])
+    errors = ((seen - places) / sd).reshape(4, 1000, -1)
+    assert_mean(errors, 0)
+    assert_mean(errors**2, 1)
+    assert result.diagnostics().ess["landmarks"] > 0.3 * result.stats["n_steps"].sum()
+
+    result.save(tmp_path / "run.npz")
+    own, loaded = (
+        gmc.resume(x, model.logdensity_fn, args=model.args, num_samples=5)
+        for x in (result, gmc.load(tmp_path / "run.npz"))
+    )
+    assert_same(own.draws, loaded.draws)

@@ -7,8 +7,8 @@ import numpy as np
 
 from gmc_jax.adaptation import price
 from gmc_jax.adaptation.candidates.base import Candidate
-from gmc_jax.adaptation.peaks.clusters import Peaks, Trees, flows_by_fit
-from gmc_jax.adaptation.peaks.pose_trees import anchors_at
+from gmc_jax.adaptation.peaks.clusters import Peaks, flows_by_fit
+from gmc_jax.adaptation.peaks.pose_trees import Trees, anchors_at
 from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.refit import refit_table
 from gmc_jax.adaptation.state import Tuner

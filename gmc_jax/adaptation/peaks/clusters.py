@@ -15,7 +15,13 @@ from gmc_jax.adaptation.peaks.krylov import krylov_fit
 from gmc_jax.adaptation.peaks.large_hessian import Evaluator, Fit, Local, large_climb
 from gmc_jax.adaptation.peaks.mass import Normal
 from gmc_jax.adaptation.peaks.newton import Peak, Probe
-from gmc_jax.adaptation.peaks.pose_trees import anchors_at, pose_shifts, rider_seats, stiffest_trees
+from gmc_jax.adaptation.peaks.pose_trees import (
+    Trees,
+    anchors_at,
+    pose_shifts,
+    rider_seats,
+    stiffest_trees,
+)
 from gmc_jax.adaptation.recipe import MOST_CLIMBERS, Recipe
 from gmc_jax.common.anywhere import choose, copies, finite_rows
 from gmc_jax.common.trees import take
@@ -26,7 +32,6 @@ from gmc_jax.manifolds.layout import Layout
 # A draw from the normal approximation is shrunk by these factors until it lies in the bulk.
 _SHRINKING = np.array([1, 0.5, 0.25, 0.1], np.float32)
 _TRIED_DRAWS = 12
-Trees = dict[int, np.ndarray]
 
 
 class Peaks(NamedTuple):
@@ -46,10 +51,6 @@ class Peaks(NamedTuple):
 
     def normal(self, k: int) -> Normal:
         return Normal.of(self.generators, self.found[k])
-
-    @property
-    def trees(self) -> Trees:
-        return stiffest_trees(self.generators, self.main.sparse)
 
     def of_chains(self, picks: np.ndarray) -> "Peaks":
         return self._replace(cluster=self.cluster[picks], is_sure=self.is_sure[picks])
@@ -197,10 +198,9 @@ def flows_by_fit(layout: Layout, peaks: Peaks, probe: Probe) -> list[Trees]:
     draws of the normal approximation are likelier, and then the other unless it is far worse.
     Riders go with either.
     """
-    if not (trees := peaks.trees):
-        return [{}]
     riders = rider_seats(layout, peaks.generators, peaks.main.sparse)
-    trees |= riders
+    if not (trees := stiffest_trees(peaks.generators, peaks.main.sparse, riders)):
+        return [{}]
     cluster = np.full(_TRIED_DRAWS, np.bincount(peaks.cluster).argmax())
     plain, along = (normal_points(peaks, cluster, x, probe).value for x in (riders, trees))
     gain = np.median(np.nan_to_num(along, nan=-np.inf) - np.nan_to_num(plain, nan=-np.inf))

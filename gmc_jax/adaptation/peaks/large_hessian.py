@@ -120,7 +120,7 @@ class LargeHessian(NamedTuple):
         moves = _LENGTHS[:, None] * step * reach(generators, site.coordinates, model.scales, step)
         moves *= reach(generators, site.coordinates, model.scales, moves)
         points, tried = copies(site.coordinates, len(moves)), []
-        trees = stiffest_trees(generators, model.sparse)
+        trees = stiffest_trees(generators, model.sparse, {})
         for each in [{}, trees] if trees else [{}]:
             moved = generators.move(anchors_at(generators, points, each), points, moves)[0]
             tried += [(self.local.at(take(moved, k)), x) for k, x in enumerate(_LENGTHS)]

@@ -13,10 +13,11 @@ from gmc_jax.manifolds.power import unwrap
 
 # Fewer poses mix well enough that a tree would not repay its compilation.
 _FEWEST_POSES = 8
+# Parents for a block of poses, and riders' seats for the block of ordinary parameters.
+Trees = dict[int, np.ndarray]
 
 
-def anchors_at(generators: Generators, points: Any, trees: dict[int, Any]) -> tuple[Any, ...]:
-    """`trees` has parents for a block of poses, and riders' seats for the ordinary parameters."""
+def anchors_at(generators: Generators, points: Any, trees: Trees) -> tuple[Any, ...]:
     anchors = list(generators.anchors(points))
     for i, table in trees.items():
         kind = TreeAnchor if i in generators.pose_blocks else RiderAnchor
@@ -34,7 +35,7 @@ def pose_shifts(generators: Generators) -> dict[int, Any]:
     }
 
 
-def rider_seats(layout: Layout, generators: Generators, sparse: Any) -> dict[int, np.ndarray]:
+def rider_seats(layout: Layout, generators: Generators, sparse: Any) -> Trees:
     """A row of a `Euclidean` rides if most of what holds it is a tie to the poses' shifts.
 
     Its carrier is the pose with the stiffest tie.
@@ -58,18 +59,29 @@ def rider_seats(layout: Layout, generators: Generators, sparse: Any) -> dict[int
     return {len(layout.blocks) - 1: np.c_[ties.argmax(1), entries][rides]} if rides.any() else {}
 
 
-def stiffest_trees(generators: Generators, sparse: Any) -> dict[int, np.ndarray]:
-    """Each pose's parent, for each of those blocks."""
-    blocks = {} if sparse is None else pose_shifts(generators)
-    return {i: _stiffest_tree(sparse.matrix, shifts) for i, shifts in blocks.items()}
+def stiffest_trees(generators: Generators, sparse: Any, riders: Trees) -> Trees:
+    """Each pose's parent, for each of those blocks; and the riders as they are."""
+    trees = {}
+    for i, shifts in ({} if sparse is None else pose_shifts(generators)).items():
+        owners = np.arange(len(shifts))
+        for seats in riders.values() if i == generators.pose_blocks[0] else ():
+            entries = seats[:, 1:] + generators.size - generators.unbounded_size
+            shifts, owners = np.r_[shifts, entries], np.r_[owners, seats[:, 0]]
+        trees[i] = _stiffest_tree(sparse.matrix, shifts, owners)
+    return trees | riders
 
 
-def _stiffest_tree(hessian: Any, shifts: np.ndarray) -> np.ndarray:
-    """By the Hessian's blocks between shifts. What they leave unbalanced is a tie to the world."""
+def _stiffest_tree(hessian: Any, shifts: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """By the Hessian's blocks between shifts, each of which counts for the pose that owns it.
+
+    What they leave unbalanced is a tie to the world.
+    """
     from scipy import sparse
 
-    count = len(shifts)
-    ties = sparse.csr_array(sum(hessian[axis][:, axis] for axis in shifts.T))
+    from gmc_jax.sparse.pattern import membership
+
+    count, owned = owners.max() + 1, membership(owners).astype(float)
+    ties = sparse.csr_array(owned.T @ sum(hessian[axis][:, axis] for axis in shifts.T) @ owned)
     # The slightest tie to the world joins a pose that has no other.
     world = np.maximum(ties.sum(1), 1e-12 * np.abs(ties.diagonal()).max() + 1e-30)
     graph = sparse.block_array(
