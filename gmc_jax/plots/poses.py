@@ -12,6 +12,8 @@ from gmc_jax.results.result import Result
 
 # Ellipses smaller than this share of the picture could not be seen.
 _VISIBLE = 0.01
+# More headings than this would hide the ellipses.
+_MOST_ARROWS = 200
 
 
 def path(
@@ -20,7 +22,7 @@ def path(
     """The mean places of poses, joined in order, each with a normal ellipse and its heading.
 
     Poses in three dimensions are seen from above and from the side. A pose graph's `landmarks` are
-    drawn too.
+    drawn too. A long path shows the headings of at most 200 poses.
 
     Args:
         result: A run.
@@ -53,7 +55,7 @@ def path(
     check_positive("magnify", magnify)
 
     figure, views = new_figure(7, 2 + 2.5 * base.n), [[0, 1], [0, 2]][: base.n - 1]
-    angles = np.linspace(0, 2 * np.pi, 60)
+    angles, every = np.linspace(0, 2 * np.pi, 60), math.ceil(len(means) / _MOST_ARROWS)
     ring = magnify * radius * np.stack([np.cos(angles), np.sin(angles)])
     for axes, view in zip(figure.subplots(len(views), squeeze=False)[:, 0], views, strict=True):
         values, vectors = np.linalg.eigh(covariances[:, view][:, :, view])
@@ -62,7 +64,8 @@ def path(
         axes.plot(*means[:, view].T, color="0.3", lw=0.8)
         if marks is not None:
             axes.scatter(*centres[len(means) :, view].T, s=12, c="C2", marker="+")
-        axes.quiver(*means[:, view].T, *headings[:, view].T, color="C1", scale=50, width=0.003)
+        arrows = np.c_[means[:, view], headings[:, view]][::every]
+        axes.quiver(*arrows.T, color="C1", scale=50, width=0.003)
         axes.set(xlabel="xyz"[view[0]], ylabel="xyz"[view[1]])
         axes.set_aspect("equal", adjustable="datalim")
     scale = f", magnified {magnify:g} times" * bool(magnify != 1)
