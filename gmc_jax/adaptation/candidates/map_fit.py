@@ -109,10 +109,10 @@ def fit_chart(hubs: Hubs, probe: Probe) -> tuple[TurningMetric, int]:
     some = slice(None, None, max(1, len(w) // _EXTRAPOLATED))
     fit = ConditionalFit(*of_children(w[some], forces[some]))
     # Chains are slow to enter a neck in which the map is still wrong, so the fit goes ahead.
+    starts = w[rng.integers(len(w), size=_EXTRAPOLATED)]
+    values = density.at(starts).value
     for _ in range(_ROUNDS):
-        points = _further_out(
-            density, funnel_so_far(), w[rng.integers(len(w), size=_EXTRAPOLATED)], indices, rng
-        )
+        points = _further_out(density, funnel_so_far(), starts, values, indices, rng)
         if len(points.value):
             fit.add(*of_children(*density.read(points)))
     fitted = density.chart(funnel_so_far())
@@ -153,7 +153,9 @@ def _true_hubs(
     return suspects[is_hub], effects[is_hub].T
 
 
-def _further_out(density: _Density, funnel: FunnelMap, w: Any, hubs: Any, rng: Any) -> Point:
+def _further_out(
+    density: _Density, funnel: FunnelMap, w: Any, values: Any, hubs: Any, rng: Any
+) -> Point:
     """The plausible ones of these points, once their hubs are moved outwards with z held."""
     z = funnel.inverse(w)
     further, own = z.copy(), z[:, hubs]
@@ -161,7 +163,7 @@ def _further_out(density: _Density, funnel: FunnelMap, w: Any, hubs: Any, rng: A
     further[:, hubs] += is_moved * (own - own.mean(0)) * rng.uniform(0, _FURTHER, own.shape)
     new, log_jacobian = funnel.forward(further)
     points = density.at(new)
-    gains = points.value + log_jacobian - density.at(w).value - funnel.forward(z)[1]
+    gains = points.value + log_jacobian - values - funnel.log_jacobian(z)
     return take(points, finite_rows(points) & (gains > -_PLAUSIBLE))
 
 
