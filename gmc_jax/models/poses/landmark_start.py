@@ -59,7 +59,6 @@ def _relaxed(edges: Edges, seen: Sightings, count: int) -> Any:
     Those are solved for, made rotations, and held while the places are solved for again.
     """
     from scipy import sparse
-    from scipy.sparse import linalg
 
     n, known = seen.places.shape[1], len(edges.fixed)
     width, first_mark = n + 1, (known + count) * (n + 1)
@@ -91,9 +90,7 @@ def _relaxed(edges: Edges, seen: Sightings, count: int) -> Any:
     poses = values[:first_mark].reshape(-1, width, n)[known:]
     for _ in range(2):
         free, wanted = design[:, is_free], -design[:, ~is_free] @ values[~is_free]
-        normal = sparse.csc_array(free.T @ free)
-        normal += sparse.diags_array(1e-13 * normal.diagonal() + 1e-30)
-        values[is_free] = linalg.splu(normal, "MMD_AT_PLUS_A").solve(free.T @ wanted)
+        values[is_free] = normal_solver(free)(free.T @ wanted)
         poses[:, :n] = nearest_rotations(poses[:, :n])
         is_free[:first_mark].reshape(-1, width)[:, :n] = False
     return join_pose(poses[:, :n].mT, poses[:, n])
