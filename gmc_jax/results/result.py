@@ -15,9 +15,9 @@ from gmc_jax.adaptation.state import Row
 from gmc_jax.common.checks import check_choice, check_count, check_interval
 from gmc_jax.common.doubts import Doubt, SamplingWarning, checked, warn
 from gmc_jax.common.trees import Tree, is_traced, named_leaves, node, static, take
-from gmc_jax.common.xla import safe_jit, to_host_device
+from gmc_jax.common.xla import to_host_device
 from gmc_jax.diagnostics import alignment, spread, symmetry
-from gmc_jax.diagnostics.arrays import Diagnostics, worst_entry
+from gmc_jax.diagnostics.arrays import Diagnostics
 from gmc_jax.diagnostics.batch import BatchSummary, stacked
 from gmc_jax.diagnostics.quantities import Parameter
 from gmc_jax.diagnostics.summary import Summary
@@ -25,12 +25,12 @@ from gmc_jax.diagnostics.trust import Circumstances, doubts
 from gmc_jax.diagnostics.weights import Mode, ModeTable, weigh
 from gmc_jax.engine.checkpoint import Checkpoint, metric_names
 from gmc_jax.engine.settings import Settings
-from gmc_jax.manifolds.power import map_leading
 from gmc_jax.results import storage
 from gmc_jax.results.aligning import aligned_draws
 from gmc_jax.results.export import Extras, to_arviz
 from gmc_jax.results.heading import batch_heading, heading
 from gmc_jax.results.history import Warmup, warmup_table
+from gmc_jax.results.worst import worst_entries
 from gmc_jax.runtime.programs import run_once
 
 
@@ -207,10 +207,7 @@ class Result:
         *batch, _, count = self.stats["lp"].shape
         if count < 4:
             raise ValueError(f"R-hat and ESS need 4 draws of each chain, but there are {count}.")
-        found = [
-            safe_jit(map_leading(functools.partial(worst_entry, p), len(batch)))(p.draws)
-            for p in self._described(lambda leaf: leaf).values()
-        ]
+        found = worst_entries(list(self._described(lambda leaf: leaf).values()), len(batch))
         structure = jax.tree.structure(self.draws)
         r_hat, ess = (jax.tree.unflatten(structure, column) for column in zip(*found, strict=True))
         return Diagnostics(r_hat, ess, self.stats["diverging"].sum((-2, -1)))

@@ -111,13 +111,15 @@ class Program:
 
 
 @full_precision()
-def run_once(key: Hashable, function: Callable[..., Tree], *arguments: Tree) -> Tree:
+def run_once(
+    key: Hashable, function: Callable[..., Tree], *arguments: Tree, effort: Effort = LEAST
+) -> Tree:
     """In NumPy arrays; or under a trace, as part of it."""
     if is_tracing(arguments):
         return function(*jax.tree.map(jax.numpy.asarray, arguments))
     arguments = jax.device_put(arguments, home_device())
     try:
-        program = Program(function, *arguments, key=key)
+        program = Program(function, *arguments, key=key, effort=effort)
     except NeedsTrace:
         return function(*arguments)
     return jax.tree.map(np.asarray, program(*arguments))

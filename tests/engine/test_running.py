@@ -92,3 +92,11 @@ def test_a_given_warm_up_is_honoured_and_the_default_is_short():
     assert all(row.gradients >= 4 * row.transitions for row in rows)
     assert str(rows).split()[:3] == ["window", "transitions", "gradients"]
     assert sum(row.transitions for row in gmc.sample(KEY, vmf, SPHERE).warmup) <= 300
+
+
+def test_the_diagnostics_of_another_run_compile_nothing(compilations):
+    first, second = (gmc.sample(jax.random.key(k), vmf, SPHERE, metric="frame") for k in (0, 1))
+    ess = float(first.diagnostics().ess)
+    compilations.clear()
+    assert float(second.diagnostics().ess) != ess
+    assert not compilations
