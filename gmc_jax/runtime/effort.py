@@ -12,8 +12,6 @@ _SMALL_ARRAY = 2048
 _SMALL_RUN = 2**17
 # Summing this many terms in one loop adds no error that a Metropolis test could notice.
 _SHORT_SUM = {"float32": 256, "float64": 2**15}
-# Probing makes some 20 calls for each dimension. Up to this much work they need no optimising.
-_LIGHT_PROBING, _CALLS_PER_DIMENSION, _OTHER_CALLS = 1e8, 20, 1_000
 
 
 class Effort(NamedTuple):
@@ -33,8 +31,6 @@ class Code(Protocol):
     def largest_array(self) -> int: ...
     @property
     def longest_sum(self) -> int: ...
-    @property
-    def gradient_work(self) -> float: ...
 
 
 LEAST = Effort()
@@ -67,8 +63,7 @@ def for_sampling(code: Code, size: int, num_chains: int) -> Effort:
 
 
 def for_probing(code: Code, size: int) -> Effort:
-    work = code.gradient_work * (_CALLS_PER_DIMENSION * size + _OTHER_CALLS)
-    return Effort(ONCE if work < _LIGHT_PROBING else SMALL_ARRAYS, _has_short_sums(code, size))
+    return Effort(SMALL_ARRAYS, _has_short_sums(code, size))
 
 
 def _has_short_sums(code: Code, size: int) -> bool:
