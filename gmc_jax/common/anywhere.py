@@ -22,6 +22,13 @@ def namespace(*trees: Tree) -> Any:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
+def special(*trees: Tree) -> Any:
+    """SciPy's special functions, or else JAX's."""
+    import scipy.special  # slow to load
+
+    return scipy.special if namespace(*trees) is np else jax.scipy.special
+
+
 def like(new: Tree, old: T) -> T:
     """`new` with the dtypes of `old`."""
     return jax.tree.map(lambda a, b: namespace(a).asarray(a, b.dtype), new, old)

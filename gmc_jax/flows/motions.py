@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.anywhere import namespace, special
 from gmc_jax.common.linalg import small_matmul
 from gmc_jax.flows.cayley import (
     cayley_less_identity,
@@ -29,6 +29,7 @@ from gmc_jax.manifolds.rotations import SpecialOrthogonal
 
 # Keeps the inverse of a motion finite half a turn from the anchor.
 RIDGE = 1e-6
+_ANGLE_UNIT = 2 * math.sqrt(math.pi)
 
 
 @dataclass(frozen=True)
@@ -136,12 +137,25 @@ class Shift(Motion):
 
 
 class AngleShift(Shift):
+    """Its chart is π erf(w / 2√π), which has no edge, and in which a uniform angle is normal."""
+
     def move(self, anchor: Any, point: Any, w: Any) -> tuple[Any, Any]:
         return wrap(super().move(anchor, point, w)[0]), True
 
+    def point_at(self, anchor: Any, w: Any) -> Any:
+        return super().point_at(anchor, math.pi * special(w).erf(w / _ANGLE_UNIT))
+
+    def chart(self, anchor: Any, point: Any, ridge: float = 0.0) -> Any:
+        share = super().chart(anchor, point) / math.pi
+        most = 1 - np.finfo(share.dtype).epsneg
+        return _ANGLE_UNIT * special(share).erfinv(share.clip(-most, most)).astype(share.dtype)
+
     def log_measure(self, anchor: Any, w: Any) -> Any:
-        xp = namespace(w)
-        return xp.where((xp.abs(w) <= math.pi).all(-1), 0 * w[..., 0], -np.inf)
+        return -((w / _ANGLE_UNIT) ** 2).sum(-1)
+
+    def chart_force(self, anchor: Any, w: Any, point: Any, gradient: Any) -> Any:
+        slope = namespace(w).exp(-((w / _ANGLE_UNIT) ** 2))
+        return slope * self._as_vector(gradient) - 2 * w / _ANGLE_UNIT**2
 
     flat_precision = Motion.flat_precision
 

@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax.common.anywhere import copies, namespace
+from gmc_jax.common.anywhere import copies, namespace, special
 from gmc_jax.common.checks import unmasked
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.linalg import matmul
@@ -65,9 +64,7 @@ def state_tomography(operators: Any, counts: Any, *, rank: int | None = None) ->
 
 def best_log_likelihood(counts: Any, shares: Any) -> Any:
     """Of multinomial rows, at their own shares."""
-    from scipy import special
-
-    own = jax.scipy.special if is_traced(counts) else special
+    own = special(counts)
     ways = own.gammaln(counts.sum(1) + 1).sum() - own.gammaln(counts + 1).sum()
     return ways + own.xlogy(counts, shares).sum()
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from scipy import sparse
+from scipy import sparse, special
 
 import gmc_jax as gmc
 from benchmarks.measure import lesser_ess
@@ -31,6 +31,7 @@ from tests.support import (
 from tests.table import CHARTED
 
 SPACES = [*CHARTED, gmc.Grassmann(5, 2), gmc.SpecialOrthogonal(4), gmc.Unitary(2)]
+SPACES += [gmc.Circle(), gmc.Power(gmc.Circle(), 2)]
 SPACES += [gmc.ComplexStiefel(3, 2), gmc.ComplexSphere(3), gmc.Power(gmc.RigidMotion(2), 2)]
 CASES = [(m, "full") for m in SPACES] + [(gmc.Power(gmc.RigidMotion(n), 3), "tree") for n in (2, 3)]
 CASES += [((gmc.Power(gmc.RigidMotion(n), 3), gmc.Euclidean(7)), "riders") for n in (2, 3)]
@@ -143,3 +144,11 @@ def test_a_run_in_a_chart_resumes_as_if_unbroken(tmp_path, float32):
     gmc.sample(KEY, tied, TIED, num_samples=10).save(tmp_path / "run.npz")
     resumed = gmc.resume(gmc.load(tmp_path / "run.npz"), tied, num_samples=90)
     assert_same(resumed.draws, gmc.sample(KEY, tied, TIED, num_samples=100).draws)
+
+
+def test_the_chart_of_a_wide_angle_has_no_edge_to_diverge_at(float32):
+    result = gmc.sample(KEY, lambda x: 4 * jnp.cos(x), gmc.Circle(), num_samples=20_000)
+    assert result.metric == {"x": "joint"}
+    assert not result.stats["diverging"].any()
+    moments = np.cos(np.multiply.outer(result.draws, [1, 2]))
+    assert_mean(moments, special.iv([1, 2], 4) / special.iv(0, 4), ess_floor=10_000)

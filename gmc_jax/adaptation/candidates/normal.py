@@ -236,7 +236,6 @@ def polished(
 
 
 def _is_narrow(fit: Fitted, blocks: tuple[int, ...]) -> bool:
-    """An angle's chart also ends half a turn from its anchor."""
     chart = fit.metric.flow
     points = [fit.draws.coordinates[i] for i in blocks]
     spreads = [
@@ -244,5 +243,4 @@ def _is_narrow(fit: Fitted, blocks: tuple[int, ...]) -> bool:
         for motion, x in zip(chart.generators.motions.values(), points, strict=True)
         if isinstance(motion.manifold, Compact)
     ]
-    further = chart.generators.log_measure(chart.anchors, 2 * chart.coordinates(points))
-    return max(spreads, default=0) < _WIDE and bool(np.isfinite(further).all())
+    return bool(max(spreads, default=0) < _WIDE)
