@@ -46,7 +46,7 @@ def prepare(case, label, size):
     """No clock runs while a package is imported or starts are made. Peers get our options."""
     jax.block_until_ready((jax.random.key(0), starts(case, 0, size.chains)))
     if label != report.OURS:
-        importlib.import_module(label.split()[0].lower())
+        importlib.import_module(label.split()[0].rstrip(",").lower())
         density, manifold, args = case.model
         code = trace_density(density, Layout.of(manifold), args).code
         MORE_OPTIONS.update(for_sampling(code, Expansion(case).size, size.chains).options())

@@ -117,7 +117,7 @@ def _plot(scores, groups):
     picture = Figure(figsize=(8, 1.4 + 0.22 * sum(sizes)), layout="constrained")
     panels = picture.subplots(len(sizes), sharex=True, squeeze=False, height_ratios=sizes)[:, 0]
     for axes, (name, cases) in zip(panels, groups.items(), strict=True):
-        for sampler, marker in zip(_samplers(scores), "o^vsD", strict=False):
+        for sampler, marker in zip(_samplers(scores), "o^vsDd", strict=False):
             speeds = [speed(scores, case, sampler) for case in cases]
             axes.plot(
                 speeds, range(len(cases)), marker, label=sampler, ms=5 + 4 * (sampler == OURS)
@@ -130,7 +130,7 @@ def _plot(scores, groups):
     picture.legend(
         *axes.get_legend_handles_labels(),
         loc="outside upper center",
-        ncols=5,
+        ncols=3,
         frameon=False,
         fontsize=8,
     )

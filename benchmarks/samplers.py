@@ -161,7 +161,7 @@ def blackjax_chees(case, size):
     return run
 
 
-def nutpie_low_rank(case, size):
+def nutpie_nuts(case, size, *, is_low_rank):
     """It calls back into Python. Its least time is that of its gradients in a compiled loop."""
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
@@ -195,7 +195,8 @@ def nutpie_low_rank(case, size):
             make_initial_point_fn=lambda seed: vectors[seed % size.chains].copy(),
         )
         options = {"chains": size.chains, "cores": 1, "seed": seed + 1, "progress_bar": False}
-        options |= {"draws": size.draws, "tune": size.warmup, "low_rank_modified_mass_matrix": True}
+        options |= {"draws": size.draws, "tune": size.warmup}
+        options |= {"low_rank_modified_mass_matrix": True} if is_low_rank else {}
         give_up_after(size.chain_seconds)
         began = time.perf_counter()
         trace = nutpie.sample(model, **options)
@@ -220,5 +221,6 @@ SAMPLERS = {
     "BlackJAX NUTS": functools.partial(blackjax_nuts, is_low_rank=False),
     "BlackJAX NUTS, low rank": functools.partial(blackjax_nuts, is_low_rank=True),
     "BlackJAX ChEES": blackjax_chees,
-    "nutpie": nutpie_low_rank,
+    "nutpie": functools.partial(nutpie_nuts, is_low_rank=False),
+    "nutpie, low rank": functools.partial(nutpie_nuts, is_low_rank=True),
 }
