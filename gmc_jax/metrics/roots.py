@@ -131,6 +131,7 @@ def picked(roots: Any, slot: Array) -> Any:
 
 def diagonal_root(scales: Any, rank: int = 0) -> LowRankRoot:
     xp, (*lead, n) = namespace(scales), scales.shape
+    rank = min(rank, n)
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(n, rank)))[0].astype(scales.dtype)
     stretch = xp.ones((*lead, rank), scales.dtype)
     return LowRankRoot(scales, xp.broadcast_to(basis, (*lead, n, rank)), stretch)

@@ -182,6 +182,13 @@ def test_a_false_closure_is_named_and_with_outlier_share_does_no_harm(float32):
     assert_mean(places, *means_and_errors(exact))
 
 
+def test_a_false_closure_is_named_in_a_graph_of_few_dimensions(float32):
+    edges = [*np.c_[np.arange(10), np.arange(10) + 1], (0, 10), (1, 6)]
+    steps = [[3, 0, np.pi / 5]] * 10 + [[0, 0, 0]] * 2
+    heard = listen(run, pose_graph(edges, steps, np.diag([400.0, 400, 2500])), num_samples=100)[1]
+    assert "edge 11, from node 1 to node 6" in heard["misfit"]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("gap", "is_named"), [(12, True), (2, False)])
 def test_a_false_closure_is_named_though_the_path_bends_to_suit_it(float32, gap, is_named):
