@@ -18,6 +18,12 @@ from gmc_jax.common.xla import SAFE, known
 
 AXES = {"chain_axis": 0, "draw_axis": 1}
 MORE_OPTIONS = {}
+# For the processes of a benchmark that counts gradients, and no seconds.
+COMPILATION_CACHE = {
+    "JAX_COMPILATION_CACHE_DIR": os.environ.get(
+        "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / "results" / "compiled")
+    )
+}
 
 
 class Size(NamedTuple):
@@ -68,6 +74,10 @@ def _arviz():
 
 def smallest_ess(values):
     return float(_arviz().ess(_columns(values), **AXES).min())
+
+
+def ess_of_means(values):
+    return _arviz().ess(_columns(values), method="mean", **AXES)
 
 
 def lesser_ess(values):

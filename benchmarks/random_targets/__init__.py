@@ -1,0 +1,1 @@
+"""Targets that are drawn at random, each with an exact answer."""
