@@ -186,7 +186,7 @@ def test_a_false_closure_is_named_in_a_graph_of_few_dimensions(float32):
     edges = [*np.c_[np.arange(10), np.arange(10) + 1], (0, 10), (1, 6)]
     steps = [[3, 0, np.pi / 5]] * 10 + [[0, 0, 0]] * 2
     heard = listen(run, pose_graph(edges, steps, np.diag([400.0, 400, 2500])), num_samples=100)[1]
-    assert "edge 11, from node 1 to node 6" in heard["misfit"]
+    assert "worst are edge 11, from node 1 to node 6" in heard["misfit"]
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from gmc_jax.models.poses.edges import Edges
 
 # Fits to so many sets of simulated noise give the covariance of each edge's residual.
 _SIMULATIONS = 60
+_MOST_STEPS = 10
 # Which entries of a spatial error, shift and then turn, a planar one has.
 _PLANAR = np.array([0, 1, 5])
 
@@ -38,6 +39,16 @@ class LinearFit:
         misfits = (residuals.mT @ np.linalg.solve(covariances, residuals))[:, 0, 0]
         # For an edge in use, that covariance is the inverse of its prediction's.
         return misfits, np.abs(np.linalg.slogdet(covariances)[1])
+
+
+def least_squares(edges: Edges, is_used: np.ndarray, poses: np.ndarray) -> LinearFit:
+    """Gauss-Newton on the edges in use, to its last step."""
+    for _ in range(_MOST_STEPS):
+        fit = LinearFit(edges, is_used, poses)
+        poses = fit.poses
+        if fit.gain < 1:
+            break
+    return fit
 
 
 def normal_solver(jacobian: Any) -> Any:

@@ -17,7 +17,7 @@ from gmc_jax.manifolds.poses import RigidMotion
 from gmc_jax.manifolds.power import Power
 from gmc_jax.models.base import Model, misfit_limit, with_starts
 from gmc_jax.models.poses.edges import Edges
-from gmc_jax.models.poses.fit import LinearFit
+from gmc_jax.models.poses.fit import LinearFit, least_squares
 from gmc_jax.models.poses.input import Names, read_graph
 from gmc_jax.models.poses.landmark_start import joint_start
 from gmc_jax.models.poses.landmarks import (
@@ -31,6 +31,7 @@ from gmc_jax.models.poses.start import rival_starts
 
 # One edge misfits above this χ², which chance gives to fewer than one in 10¹⁸.
 _WORST_MISFIT = 100
+_NAMED = 5
 # So many draws give the chance that an edge is false.
 _DRAWS = 400
 
@@ -189,8 +190,12 @@ class _MisfitCheck:
         misfits = np.fmax(misfits, unexpected) * is_believed
         if total > misfit_limit(expected) or misfits.max() > _WORST_MISFIT:
             # All the edges of one loop misfit alike, and its closure is the likeliest to be false.
-            order = np.argsort(-misfits * (1 + self._names.is_closure))
-            worst = (f"{self._names.of(k)} ({misfits[k]:.0f})" for k in order[:5])
+            is_closure = self._names.is_closure
+            suspects = np.argsort(-misfits * is_closure)[: min(_NAMED, is_closure.sum())]
+            for k in suspects:
+                misfits[k] = np.fmax(misfits[k], _gain_without(k, edges, is_believed, poses))
+            order = np.argsort(-misfits * (1 + is_closure))
+            worst = (f"{self._names.of(k)} ({misfits[k]:.0f})" for k in order[:_NAMED])
             yield Doubt(
                 "misfit",
                 f"The measurements disagree far more than chance allows. In all, χ² is {total:,.0f}"
@@ -200,9 +205,20 @@ class _MisfitCheck:
             )
 
 
+def _gain_without(k: int, edges: Edges, is_used: np.ndarray, poses: np.ndarray) -> float:
+    """In χ². A false closure can bend a small graph too far for a linear fit to tell."""
+    others = is_used & (np.arange(len(is_used)) != k)
+    if edges.only(others).parts(len(edges.fixed) + len(poses)).any():
+        return 0
+    # From the bent poses a fit would keep the way in which their loops are wound.
+    without = least_squares(edges, others, rival_starts(edges.only(others), 0)[0]).poses
+    before, after = (edges.misfits(edges.errors(x)) for x in (poses, without))
+    return before[is_used].sum() - after[others].sum()
+
+
 def _sighting_doubts(misfits: np.ndarray, expected: int) -> Iterator[Doubt]:
     if misfits.sum() > misfit_limit(expected) or misfits.max() > _WORST_MISFIT:
-        worst = (f"sighting {k} ({misfits[k]:.0f})" for k in np.argsort(-misfits)[:5])
+        worst = (f"sighting {k} ({misfits[k]:.0f})" for k in np.argsort(-misfits)[:_NAMED])
         yield Doubt(
             "misfit",
             "The sightings disagree far more than chance allows. In all, χ² is "

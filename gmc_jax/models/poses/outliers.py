@@ -12,10 +12,10 @@ import numpy as np
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.manifolds.poses import split_pose
 from gmc_jax.models.poses.edges import Edges
-from gmc_jax.models.poses.fit import LinearFit
+from gmc_jax.models.poses.fit import least_squares
 from gmc_jax.models.poses.start import rival_starts
 
-_MOST_ROUNDS, _MOST_STEPS = 40, 10
+_MOST_ROUNDS = 40
 # So many closures that were left out are tried, each against up to so many others. A rival is kept
 # if its log density is less than this below the best's.
 _RIVALS, _CONTRADICTIONS, _RIVAL_DEPTH = 4, 2, 20
@@ -112,10 +112,6 @@ def _joined(edges: Edges, is_used: np.ndarray, merits: np.ndarray) -> np.ndarray
 
 def _fit(edges: Edges, is_used: np.ndarray, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Newton on the edges in use. Also gives each edge's log density, given the others."""
-    for _ in range(_MOST_STEPS):
-        fit = LinearFit(edges, is_used, poses)
-        poses = fit.poses
-        if fit.gain < 1:
-            break
+    fit = least_squares(edges, is_used, poses)
     misfits, log_determinants = fit.predictions()
-    return poses, -(misfits + log_determinants) / 2
+    return fit.poses, -(misfits + log_determinants) / 2
