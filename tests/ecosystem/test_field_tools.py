@@ -62,3 +62,15 @@ def test_the_cone_and_the_angles_are_pmagpys(float32):
     assert summary.cone("mean") == pytest.approx(theirs["alpha95"], rel=0.025)
     found = gmc.to_degrees(summary.center("mean"))
     np.testing.assert_allclose(found, [theirs["dec"], theirs["inc"]], atol=0.15)
+
+
+def test_isams_roots_give_the_noise_that_its_sphere_has():
+    gtsam = pytest.importorskip("gtsam")
+    noisy, true = (
+        gmc.models.read_g2o(gtsam.findExampleDataFile(name), convention="isam")
+        for name in ("sphere2500.txt", "sphere2500_groundtruth.txt")
+    )
+    gaps = np.linalg.solve(true["measurements"], noisy["measurements"])
+    errors = np.c_[gaps[:, :3, 3], Rotation.from_matrix(gaps[:, :3, :3]).as_rotvec()]
+    misfit = np.einsum("ki,kij,kj->", errors, noisy["information"], errors) / errors.size
+    assert misfit == pytest.approx(1, abs=4.5 * (2 / errors.size) ** 0.5)

@@ -58,7 +58,7 @@ def test_toro_has_its_own_order_and_its_angles(read):  # noqa: F811
     ]
     for text in (TORO, plain):
         np.testing.assert_array_equal(read(text)["information"], wanted)
-    graph = read(f"EDGE3 0 1 1 2 3 0.1 0.2 0.3 {UPPER}")
+    graph = read(f"EDGE3 0 1 1 2 3 0.1 0.2 0.3 {UPPER}", convention="g2o")
     turn = (
         Rotation.from_euler("z", 0.3)
         * Rotation.from_euler("y", 0.2)
@@ -68,6 +68,63 @@ def test_toro_has_its_own_order_and_its_angles(read):  # noqa: F811
     assert graph["information"][0].diagonal().tolist() == [1, 2, 3, 4, 5, 6]
     assert set(listen(read, TORO + "EQUIV 0 2")[1]) == {"unused_records"}
     assert set(listen(read, "EDGE3 0 1 1 2 3 0.1 0.2 0.3")[1]) == {"no_information"}
+
+
+@pytest.mark.parametrize(
+    ("convention", "weights"),
+    [
+        (None, [1, 2, 3, 4, 5, 6]),
+        ("g2o", [1, 2, 3, 4, 5, 6]),
+        ("toro", [4, 5, 6, 1, 2, 3]),
+        ("gtsam", [4, 5, 6, 1, 2, 3]),
+        ("isam", [1, 4, 9, 16, 25, 36]),
+    ],
+)
+def test_each_tool_has_its_own_edge3(read, convention, weights):  # noqa: F811
+    graph, heard = listen(read, f"EDGE3 0 1 1 2 3 0.1 0.2 0.3 {UPPER}", convention=convention)
+    np.testing.assert_array_equal(graph["information"][0], np.diag(weights))
+    assert list(heard) == ["convention"] * (convention is None)
+
+
+def test_isam_has_a_root_that_weighs_the_yaw_first(read):  # noqa: F811
+    graph = read("EDGE3 0 1 0 0 0 0 0 0 " + " ".join(map(str, range(1, 22))), convention="isam")
+    x, y, z, roll, pitch, yaw = error = np.random.default_rng(0).normal(size=6)
+    whitened = [
+        x + 2 * y + 3 * z + 4 * yaw + 5 * pitch + 6 * roll,
+        7 * y + 8 * z + 9 * yaw + 10 * pitch + 11 * roll,
+        12 * z + 13 * yaw + 14 * pitch + 15 * roll,
+        21 * yaw + 20 * pitch + 18 * roll,
+        19 * pitch + 17 * roll,
+        16 * roll,
+    ]
+    assert error @ graph["information"][0] @ error == pytest.approx(np.square(whitened).sum())
+
+
+def test_a_landmark2_is_a_planar_sighting(read):  # noqa: F811
+    text = PLANAR.replace("EDGE_SE2_XY", "LANDMARK2")
+    assert_same(read(text)["sightings"], read(PLANAR)["sightings"])
+    rooted = read(text, convention="isam")["sightings"][3][0]
+    np.testing.assert_array_equal(rooted, [[8100, 450], [450, 3625]])
+
+
+@pytest.mark.parametrize("last", ["100 0 0 100 0 0", "100 0 0 -1 0 400"])
+def test_one_odd_edge_does_not_change_the_order_of_the_others(read, last):  # noqa: F811
+    text = f"EDGE2 0 1 1 0 0 100 0 0 100 0 400\nEDGE2 1 2 1 0 0 {last}"
+    np.testing.assert_array_equal(read(text)["information"][0], np.diag([100, 100, 400]))
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ("PARAMS_SE3OFFSET 4 5 0 0 0 0 0 1", "lines 1 and 4 give offset 4 two poses"),
+        ("VERTEX_TRACKXYZ 9 1 2 3\nVERTEX_TRACKXYZ 9 1 2 4", "4 and 5 give landmark 9 two places"),
+    ],
+)
+def test_records_that_contradict_each_other_are_refused(read, more, message):  # noqa: F811
+    with pytest.raises(ValueError, match=message):
+        read(SPATIAL + more)
+    again = read(SPATIAL + "PARAMS_SE3OFFSET 4 0.1 0.2 0.3 0 -0.6 0 -0.8")
+    assert_same(again["sightings"], read(SPATIAL)["sightings"])
 
 
 @pytest.mark.parametrize("text", [PLANAR, SPATIAL, TORO])

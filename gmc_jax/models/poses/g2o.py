@@ -9,45 +9,54 @@ import numpy as np
 from gmc_jax.common.checks import check_choice
 from gmc_jax.common.doubts import Doubt, warn
 from gmc_jax.manifolds.poses import split_pose
+from gmc_jax.models.poses.conventions import CONVENTIONS, as_information
 from gmc_jax.models.poses.input import read_measurements
 from gmc_jax.models.poses.records import Record, read_records
 
 # A place is held by a prior with this many times the information of a usual edge.
 _PINNED = 1e4
+_DEFINED = {
+    "vertex": "node {} two poses",
+    "landmark": "landmark {} two places",
+    "offset": "offset {} two poses",
+}
 
 
-def read_g2o(path: str | os.PathLike[str], *, convention: str = "g2o") -> dict[str, Any]:
+def read_g2o(path: str | os.PathLike[str], *, convention: str | None = None) -> dict[str, Any]:
     """The arguments of `pose_graph`, from a .g2o file. `model.ids` then has the file's ids.
 
     It reads `EDGE_SE2`, `EDGE_SE3:QUAT` and their vertices; the priors `EDGE_PRIOR_SE2`,
     `EDGE_PRIOR_SE2_XY`, `EDGE_SE3_PRIOR` and `EDGE_SE3_XYZ_PRIOR`; the landmarks' `EDGE_SE2_XY`,
-    `EDGE_SE3_TRACKXYZ` and their vertices; TORO's `EDGE2`, `EDGE3` and their vertices; and `FIX`.
-    Any other record is an error. With no `FIX` and no prior, the node with the least id is fixed.
+    `LANDMARK2`, `EDGE_SE3_TRACKXYZ` and their vertices; TORO's `EDGE2`, `EDGE3` and their vertices;
+    and `FIX`. Any other record is an error, and so are two that contradict each other.
+
+    With no `FIX` and no prior, the node with the least id is fixed.
     If the priors are on turns alone, as from a compass, only its place is held, by a prior 100
     times as sharp as a usual edge. A vertex gives that pose, which is otherwise the identity. No
     other is needed.
 
     Args:
         path: The file.
-        convention: What the information in space weighs. For "g2o" it is the vector part of the
-            error's quaternion, which is half the angle. For "gtsam" it is the angle, as in GTSAM's
-            `readG2o`; so turns are twice as sharp. In the plane the two agree. `EDGE3` weighs
-            the angle in both, and for "gtsam" it has the turn first.
+        convention: The tool that the file is for: "g2o", "gtsam", "toro" or "isam". They differ in
+            what the numbers after a measurement mean; docs/poses.md has the table. By default it
+            is "g2o", with a warning if the file has an `EDGE3`.
 
     >>> with open("drive.g2o", "w") as file:
     ...     print("EDGE_SE2 10 20 1.5 0 0 100 0 0 100 0 400", file=file)
     >>> gmc.models.pose_graph(**gmc.models.read_g2o("drive.g2o")).ids.tolist()
     [20]
     """
-    check_choice("convention", convention, ("g2o", "gtsam"))
+    if convention is not None:
+        check_choice("convention", convention, CONVENTIONS)
     path = Path(path).expanduser()
     try:
-        return _graph(*read_records(path), convention == "gtsam")
+        records, fixed = read_records(path)
+        return _graph(as_information(records, convention), fixed)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _graph(records: list[Record], fixed: dict[int, int], is_gtsam: bool) -> dict[str, Any]:
+def _graph(records: list[Record], fixed: dict[int, int]) -> dict[str, Any]:
     edges, priors, vertices, offsets, sightings, marks = (
         [x for x in records if x.form.role == role]
         for role in ("edge", "prior", "vertex", "offset", "sighting", "landmark")
@@ -57,7 +66,7 @@ def _graph(records: list[Record], fixed: dict[int, int], is_gtsam: bool) -> dict
             "no line of it is an edge between poses, such as EDGE_SE2 or EDGE_SE3:QUAT."
         )
     n = edges[0].form.n
-    _check(records, edges, priors, vertices, offsets)
+    _check(records, edges, priors, offsets)
     used = {i for x in edges for i in x.ids} | {x.ids[0] for x in (*priors, *sightings)}
     given, seen = {x.ids[0]: x for x in vertices}, {x.ids[1] for x in sightings}
     placed = {x.ids[0]: x for x in marks}
@@ -85,13 +94,8 @@ def _graph(records: list[Record], fixed: dict[int, int], is_gtsam: bool) -> dict
             held = ids[:1]
     index = {node: k for k, node in enumerate(ids)}
 
-    def poses(some: list[Record]) -> Any:
-        return read_measurements(
-            "", [x.pose for x in some], len(some), lambda k: f"line {some[k].line}", n
-        )
-
     def measured(some: list[Record]) -> tuple[Any, Any]:
-        return poses(some), np.array([_information(x, is_gtsam) for x in some])
+        return _poses(some), np.array([x.information for x in some])
 
     measurements, information = measured(edges)
     return _sightings(sightings, offsets, index, held_marks) | {
@@ -99,7 +103,7 @@ def _graph(records: list[Record], fixed: dict[int, int], is_gtsam: bool) -> dict
         "measurements": measurements,
         "information": information,
         "priors": ([index[x.ids[0]] for x in priors], *measured(priors)) if priors else None,
-        "fixed": {index[i]: poses([given[i]])[0] if i in given else np.eye(n + 1) for i in held},
+        "fixed": {index[i]: _poses([given[i]])[0] if i in given else np.eye(n + 1) for i in held},
         "ids": _as_ids(ids),
     }
 
@@ -108,14 +112,9 @@ def _as_ids(ids: list[int]) -> np.ndarray:
     return np.array(ids, np.int64 if -(2**63) <= ids[0] <= ids[-1] < 2**63 else object)
 
 
-def _information(record: Record, is_gtsam: bool) -> np.ndarray:
-    """Of the shift and then the angle."""
-    if record.form.n == 2 or record.form.is_toro != is_gtsam:
-        return record.information
-    if record.form.is_toro:
-        return np.roll(record.information, 3, (0, 1))
-    scales = np.repeat([1, 0.5], 3)
-    return record.information * scales * scales[:, None]
+def _poses(records: list[Record]) -> Any:
+    numbers, n = [x.pose for x in records], records[0].form.n
+    return read_measurements("", numbers, len(records), lambda k: f"line {records[k].line}", n)
 
 
 def _sightings(
@@ -134,11 +133,7 @@ def _sightings(
                 f"line {lost[0].line} names the offset {lost[0].ids[2]}, which no "
                 "PARAMS_SE3OFFSET gives."
             )
-        own = [sensors[x.ids[2]] for x in sightings]
-        poses = read_measurements(
-            "", [x.pose for x in own], len(own), lambda k: f"line {own[k].line}", n
-        )
-        turns, shifts = split_pose(poses)
+        turns, shifts = split_pose(_poses([sensors[x.ids[2]] for x in sightings]))
         places, information = (
             shifts + (turns @ places[..., None])[..., 0],
             turns @ information @ turns.mT,
@@ -162,17 +157,19 @@ def _pinned_place(node: int, vertex: Record | None, edges: list[Record]) -> Reco
 
 
 def _check(records: list[Record], *by_role: list[Record]) -> None:
-    edges, priors, vertices, offsets = by_role
+    edges, priors, offsets = by_role
     for x in records:
         if x.form.n != edges[0].form.n and x.form.role != "offset":
             raise ValueError(f"lines {edges[0].line} and {x.line} mix planar and spatial poses.")
     for x in edges:
         if x.ids[0] == x.ids[1]:
             raise ValueError(f"line {x.line} joins node {x.ids[0]} to itself.")
-    seen: dict[int, Record] = {}
-    for x in vertices:
-        if (first := seen.setdefault(x.ids[0], x)).pose != x.pose:
-            raise ValueError(f"lines {first.line} and {x.line} give node {x.ids[0]} two poses.")
+    seen: dict[tuple[str, int], Record] = {}
+    for x in (x for x in records if x.form.role in _DEFINED):
+        first = seen.setdefault((x.form.role, x.ids[0]), x)
+        if first.pose != x.pose and not np.allclose(*_poses([first, x]), 0, 1e-9):
+            what = _DEFINED[x.form.role].format(x.ids[0])
+            raise ValueError(f"lines {first.line} and {x.line} give {what}.")
     moved = {x.ids[0]: x.line for x in offsets if any(x.pose[:6])}
     for x in priors:
         # g2o applies the offset to a prior on a whole pose, and not to one on a place.

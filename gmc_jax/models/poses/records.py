@@ -32,6 +32,7 @@ _FORMS = {
     "PARAMS_SE3OFFSET": _Form("offset", 3, 1, 7, 0),
     "VERTEX_XY": _Form("landmark", 2, 1, 2, 0),
     "EDGE_SE2_XY": _Form("sighting", 2, 2, 2, 2),
+    "LANDMARK2": _Form("sighting", 2, 2, 2, 2),
     "VERTEX_TRACKXYZ": _Form("landmark", 3, 1, 3, 0),
     "EDGE_SE3_TRACKXYZ": _Form("sighting", 3, 3, 3, 3),  # the third id is that of an offset
     **dict.fromkeys(("VERTEX2", "VERTEX"), _Form("vertex", 2, 1, 3, 0, True)),
@@ -40,8 +41,6 @@ _FORMS = {
     "EDGE3": _Form("edge", 3, 2, 6, 6, True),
     "EQUIV": _Form("equivalence", 2, 2, 0, 0, True),
 }
-# TORO's six numbers are xx, xy, yy, θθ, xθ and yθ. This has their places, for each entry.
-_TORO_ORDER = np.array([[0, 1, 4], [1, 2, 5], [4, 5, 3]])
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _ID = re.compile(r"[+-]?[0-9]{1,20}")
 
@@ -51,7 +50,7 @@ class Record(NamedTuple):
     form: _Form
     ids: list[int]
     pose: list[float]
-    information: Any
+    information: Any  # symmetric, with the file's numbers as its upper triangle
 
 
 def read_records(path: Path) -> tuple[list[Record], dict[int, int]]:
@@ -64,20 +63,7 @@ def read_records(path: Path) -> tuple[list[Record], dict[int, int]]:
         text = f"{len(bare)} edges, as on line {bare[0]}, have no information and get the identity."
         warn([Doubt("no_information", text)])
     records = [x._replace(information=np.eye(6)) if x.information is None else x for x in records]
-    return _in_toro_order([x for x in records if x.form.role != "equivalence"]), fixed
-
-
-def _in_toro_order(records: list[Record]) -> list[Record]:
-    """Many files have TORO's tag and g2o's order. Only then are they positive definite."""
-    planar = [k for k, x in enumerate(records) if x.form.is_toro and x.form.weighed == 3]
-    if not planar:
-        return records
-    plain = np.array([records[k].information for k in planar])
-    toro = plain[:, *np.triu_indices(3)][:, _TORO_ORDER]
-    is_toro, is_plain = ((np.linalg.eigvalsh(x)[:, 0] > 0).all() for x in (toro, plain))
-    for k, information in zip(planar, toro if is_toro or not is_plain else plain, strict=True):
-        records[k] = records[k]._replace(information=information)
-    return records
+    return [x for x in records if x.form.role != "equivalence"], fixed
 
 
 def _text(path: Path) -> str:
