@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # A folder with the public data sets that docs/benchmarks.md lists.
 DATA ?= .
 
-.PHONY: demo test test-slow test-quick lint notebooks reference bench bench-quick bench-devices suite h100 test-jax
+.PHONY: demo test test-slow test-quick lint notebooks reference bench bench-quick bench-devices suite gate h100 test-jax
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python -m gmc_jax.demo
@@ -17,7 +17,7 @@ test-slow: $(VENV)/.has-dev
 
 test-quick: $(VENV)/.has-quick-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m quick \
-		$(foreach peer,blackjax mici numpyro numpyro_sample,--ignore tests/ecosystem/test_$(peer).py)
+		$(foreach peer,blackjax mici numpyro numpyro_sample numpyro_evidence,--ignore tests/ecosystem/test_$(peer).py)
 
 # The quick tests on one release of JAX. From 0.11 on, PYTHON must be 3.12 or later.
 JAX ?= 0.11
@@ -53,6 +53,9 @@ h100:
 
 suite: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.suite --data "$(DATA)" --quick
+
+gate: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.gate --data "$(DATA)"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -89,7 +89,9 @@ def on_the_host(found):
 
 def row(name, model, metric):
     runner, state = runner_after(warmed(model, metric), model, 1024)
-    plain, graphed = (thunks(*runner.loop(state), options) for options in ({}, xla.CUDA_GRAPHS))
+    plain, graphed = (
+        thunks(*runner.loop(state), options) for options in ({}, xla.cuda_graph_options())
+    )
     # The loops are over draws, transitions, retries and steps. The last has the most inside it.
     inside = collections.defaultdict(list)
     for kind, around, text in plain:

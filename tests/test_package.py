@@ -36,7 +36,8 @@ before = dict(jax.config.values)
 import gmc_jax, gmc_jax.plots
 extras = {"arviz", "arviz_stats", "blackjax", "matplotlib", "numpyro", "optax", "sklearn", "tqdm"}
 assert not extras & set(sys.modules), extras & set(sys.modules)
-assert jax.config.values == before
+# JAX registers some options only when their module is loaded.
+assert before.items() <= jax.config.values.items()
 # This is refused once a backend has started.
 jax.config.update("jax_num_cpu_devices", 2)
 """

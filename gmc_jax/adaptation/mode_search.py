@@ -12,10 +12,11 @@ from gmc_jax.adaptation.candidates import normal_fit
 from gmc_jax.adaptation.candidates.joint import refittable
 from gmc_jax.adaptation.candidates.normal import polished
 from gmc_jax.adaptation.peaks import clusters
+from gmc_jax.adaptation.peaks.groups import Group, Leaves
 from gmc_jax.adaptation.peaks.mass import Normal
 from gmc_jax.adaptation.peaks.newton import Peak
 from gmc_jax.adaptation.peaks.pose_trees import Trees, anchors_at
-from gmc_jax.adaptation.peaks.symmetries import Group, Leaves, find_group
+from gmc_jax.adaptation.peaks.symmetries import find_group
 from gmc_jax.adaptation.recipe import AS_NEEDED, Recipe
 from gmc_jax.common.anywhere import choose, copies, finite_rows
 from gmc_jax.common.trees import take

@@ -145,3 +145,11 @@ def median(values: Any) -> Any:
     """Along the first axis. Unlike NumPy's, it takes NaN for a large value: a chain may be lost."""
     ordered, size = namespace(values).sort(values, axis=0), len(values)
     return (ordered[(size - 1) // 2] + ordered[size // 2]) / 2
+
+
+def others_in_place(is_missing: Any) -> Any:
+    """Indices along the last axis that spread the other entries evenly over it, in their order."""
+    xp, size = namespace(is_missing), is_missing.shape[-1]
+    counts = (~is_missing).sum(-1, keepdims=True)
+    ranks = ((xp.arange(size) + 0.5) * (counts / size)).astype(np.int32)
+    return xp.take_along_axis(xp.argsort(is_missing, axis=-1, stable=True), ranks, -1)

@@ -19,9 +19,9 @@ from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.machine import num_cores
 from gmc_jax.common.trees import Tree, is_traced
 
-# In jaxlib 0.10.2 the CPU library that takes over large sums can give wrong numbers, past some
-# 16,000 rows. It is also slower than XLA's own code on ours. It keeps the matrix products.
-_LIBRARY, _SAFE_ROWS = "xla_cpu_experimental_ynn_fusion_type", 16_000
+# The CPU library that takes over sums is slower than XLA's own code on ours, and in jaxlib 0.10.2
+# it can give wrong numbers. It keeps the matrix products.
+_LIBRARY, _FAULTY_JAXLIB = "xla_cpu_experimental_ynn_fusion_type", "0.10.2"
 SAFE = {_LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
 
@@ -35,24 +35,34 @@ def cpu_options(*, is_thorough: bool, optimises: bool, plain_sums: bool) -> dict
     return options | ({"xla_disable_hlo_passes": "tree_reduction_rewriter"} if plain_sums else {})
 
 
-# XLA's usual CUDA graphs leave out loops, whose flag is then copied to the host at every turn.
-CUDA_GRAPHS = {
-    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,CONDITIONAL,WHILE"
-}
+# The option replaces XLA's own list of what goes in a CUDA graph, so that is repeated here.
+GRAPHED = ("FUSION", "CUBLAS", "CUBLASLT", "CUDNN", "CUSTOM_CALL", "CONDITIONAL")
+GRAPHED_IF_KNOWN = ("DYNAMIC_SLICE_FUSION", "COLLECTIVES_KERNEL")
 
 
-def traced_doubts(rows: int) -> tuple[Doubt, ...]:
-    """Of a density that sums over `rows` inside the user's program, where `SAFE` cannot be set."""
-    is_faulty = jaxlib.__version__.startswith("0.10.") and has_cpu_compiler() and rows > _SAFE_ROWS
+def cuda_graph_options() -> dict[str, Any]:
+    """XLA's usual graphs leave out loops, whose flag is then copied to the host at every turn."""
+    option = "xla_gpu_enable_command_buffer"
+    more = [kind for kind in GRAPHED_IF_KNOWN if _are_known((option, kind))]
+    return {option: ",".join([*GRAPHED, *more, "WHILE"])}
+
+
+def traced_doubts() -> tuple[Doubt, ...]:
+    """Inside the user's program, where `SAFE` cannot be set."""
+    is_faulty = jaxlib.__version__ == _FAULTY_JAXLIB and has_cpu_compiler()
     if not is_faulty or _LIBRARY in os.environ.get("XLA_FLAGS", ""):
         return ()
     text = (
-        f"The density's sums have {rows:,} rows, of data or of chains. Under jit, jaxlib "
-        f"{jaxlib.__version__} can get such sums wrong on a CPU, and the draws with them. Upgrade "
-        "JAX; or give your jit compiler_options=gmc.compiler_options(), which cannot be seen from "
-        f"here; or set XLA_FLAGS=--{_LIBRARY}=individual_dot before Python starts."
+        f"Under jit or vmap, jaxlib {_FAULTY_JAXLIB} can get sums wrong on a CPU, and the draws "
+        f"with them. Install another release: pip install 'jax!={_FAULTY_JAXLIB}' "
+        f"'jaxlib!={_FAULTY_JAXLIB}'."
     )
     return (Doubt("compiler", text),)
+
+
+def has_host_backend() -> bool:
+    """JAX_PLATFORMS may leave it out."""
+    return "cpu" in jax.extend.backend.backends()
 
 
 def computed_once(reals: Any) -> Any:
@@ -84,7 +94,7 @@ def has_cpu_compiler() -> bool:
 
 def to_host_device(tree: Tree) -> Tree:
     """JAX arrays in the host's memory, free to go to any device that computes with them."""
-    is_at_hand = not has_cpu_compiler() and "cpu" in jax.extend.backend.backends()
+    is_at_hand = not has_cpu_compiler() and has_host_backend()
     with jax.default_device(jax.local_devices(backend="cpu")[0] if is_at_hand else home_device()):
         return jax.tree.map(_as_jax, tree)
 

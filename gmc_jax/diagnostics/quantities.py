@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmc_jax.common.anywhere import namespace
+from gmc_jax.common.anywhere import namespace, others_in_place
 from gmc_jax.manifolds.base import Compact, Manifold
 from gmc_jax.manifolds.circle import Circle
 from gmc_jax.manifolds.covariances import CorrelationCholesky
@@ -39,7 +39,7 @@ class Quantities(NamedTuple):
     values: np.ndarray  # (chain, draw, entry)
     shape: tuple[int, ...]
     is_constant: np.ndarray
-    is_undefined: np.ndarray  # a recorded value is NaN in some draw
+    undefined: np.ndarray  # the share of draws in which a recorded value is NaN
     is_complex: bool  # then the shape ends in an axis for the real and the imaginary part
     unsigned: np.ndarray | None  # the values, with the signs that flips toss taken out
     echo: int
@@ -47,7 +47,7 @@ class Quantities(NamedTuple):
     @property
     def judged(self) -> np.ndarray:
         """The entries that say something of the chains."""
-        return np.flatnonzero(~(self.is_constant | self.is_undefined))
+        return np.flatnonzero(~(self.is_constant | (self.undefined == 1)))
 
     def entry_name(self, entry: int) -> str:
         index = list(np.unravel_index(entry, self.shape)) if self.shape else []
@@ -75,6 +75,8 @@ def views(parameter: Parameter) -> list[Any]:
         values = xp.einsum("...p,...p", values, values)
     if xp.iscomplexobj(values):
         values = xp.stack([values.real, values.imag], -1)
+    if base is None and (xp is not np or np.isnan(values).any()):
+        values = _without_nans(values)
     return [values, _up_to_sign(base, values)] if parameter.is_flipped else [values]
 
 
@@ -102,10 +104,20 @@ def quantities(parameter: Parameter) -> Quantities:
         is_constant = is_constant | _is_constant(values)
     if isinstance(base, Sphere | Orthonormal | RigidMotion | ComplexColumns):
         is_constant = is_constant | _is_at_one(values)
-    is_undefined = np.isnan(values.max((0, 1))) if base is None else np.zeros_like(is_constant)
+    undefined = np.zeros(len(is_constant))
+    if base is None:
+        undefined = np.isnan(parameter.draws).mean((0, 1)).ravel().repeat(1 + is_complex)
     return Quantities(
-        label, values, shape, is_constant, is_undefined, is_complex, unsigned, parameter.echo
+        label, values, shape, is_constant, undefined, is_complex, unsigned, parameter.echo
     )
+
+
+def _without_nans(values: Any) -> Any:
+    """Each chain's other draws take their place. One with no others gets the largest of all."""
+    xp, series = namespace(values), namespace(values).moveaxis(values, 1, -1)
+    series = xp.take_along_axis(series, others_in_place(xp.isnan(series)), -1)
+    largest = xp.where(xp.isnan(series), -np.inf, series).max((0, -1), keepdims=True)
+    return xp.moveaxis(xp.where(xp.isnan(series) & (largest > -np.inf), largest, series), -1, 1)
 
 
 def _up_to_sign(base: Manifold | None, values: Any) -> Any:

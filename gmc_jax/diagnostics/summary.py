@@ -49,6 +49,16 @@ def _describe(
     r_hat, ess = np.ones(len(entries)), np.full(len(entries), float(values[..., 0].size))
     r_hat[varies], ess[varies] = mixing_of(table, entries[varies])[:2]
     mean, *spread = in_blocks(functools.partial(_moments_and_interval, mass), values)
+    for k in np.flatnonzero(table.undefined[entries] % 1):
+        own = parameter.draws.reshape(*values.shape[:2], -1)[
+            ..., entries[k] // (1 + table.is_complex)
+        ]
+        own = own[~np.isnan(own)]
+        own = own.imag if table.is_complex and entries[k] % 2 else own.real
+        for column, found in zip(
+            (mean, *spread), _moments_and_interval(mass, own[None]), strict=True
+        ):
+            column[k] = found[0]
     if isinstance(parameter.base, Circle | _ROTATIONS):
         with np.errstate(all="ignore"):
             mean = centre(parameter).ravel()[entries]
@@ -146,7 +156,7 @@ class Summary(Mapping[str, Statistics]):
         if len(shown):
             described = _describe(parameter, table, shown, self._interval)
             for entry, *numbers, ess, r_hat in zip(shown, *described, strict=True):
-                is_idle = table.is_constant[entry] or table.is_undefined[entry]
+                is_idle = table.is_constant[entry] or table.undefined[entry] == 1
                 checks = ["-", "-"] if is_idle else [f"{ess:.0f}", f"{r_hat:.3f}"]
                 yield [table.entry_name(entry), *(_number(x, numbers[1]) for x in numbers), *checks]
         if len(rest):
@@ -155,6 +165,19 @@ class Summary(Mapping[str, Statistics]):
             yield [label, "", "", "", "", f"{worst.ess:.0f}", f"{worst.r_hat:.3f}"]
 
     def _notes(self) -> list[str]:
+        return [*self._undefined_notes(), *self._rotation_notes()]
+
+    def _undefined_notes(self) -> Iterator[str]:
+        for table in (quantities(p) for p in self._parameters.values() if p.base is None):
+            if (shares := table.undefined % 1).any():
+                count = np.count_nonzero(shares) - 1
+                more = f", and {count} more entries at times" * bool(count)
+                yield (
+                    f"{table.entry_name(shares.argmax())} is NaN in {shares.max():.2%} of the "
+                    f"draws{more}. The figures and the checks are of the other draws."
+                )
+
+    def _rotation_notes(self) -> list[str]:
         """Where the mean that is shown is far from the mean of each entry."""
         turns = (p for p in self._parameters.values() if isinstance(p.base, _ROTATIONS))
         with np.errstate(all="ignore"):

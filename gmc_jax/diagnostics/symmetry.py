@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from gmc_jax.adaptation.peaks.symmetries import level_test
 from gmc_jax.diagnostics.alignment import Alignment, Parameters, align, as_frames, with_draws
 from gmc_jax.diagnostics.mixing import agrees
 from gmc_jax.diagnostics.quantities import Parameter
@@ -24,8 +25,6 @@ _TRIAL_DRAWS, _FEWEST_TRIAL_DRAWS, _TRIAL_NUMBERS = 100, 20, 2**20
 _JUDGED_DRAWS = 256
 # Matching costs the cube of the components, so more are reordered only if the user asks for it.
 _MOST_LABELS = 32
-# Two log densities are equal if they differ by less than this, and this many roundings.
-_EQUAL, _ROUNDINGS = 0.02, 64
 
 
 def thinned(parameters: Parameters) -> Parameters:
@@ -51,9 +50,9 @@ def keeps_density(before: Parameters, after: Parameters, judge: Judge) -> bool |
     picks = np.union1d(some_that_differ(np.asarray), some_that_differ(np.abs))
     if not len(picks):
         return True
-    first, second = (judge({k: x[picks] for k, x in draws.items()}) for draws in (old, new))
-    tolerance = _EQUAL + _ROUNDINGS * np.finfo(first.dtype).eps * np.abs(first)
-    return bool((np.abs(second - first) <= tolerance).all())
+    positions, images = ([x[picks] for x in draws.values()] for draws in (old, new))
+    is_level = level_test(lambda leaves: judge(dict(zip(old, leaves, strict=True))), positions)
+    return bool(is_level(images).all())
 
 
 def _has_signs(parameter: Parameter) -> bool:

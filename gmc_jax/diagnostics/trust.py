@@ -23,6 +23,7 @@ _STUCK_RATE, _FROZEN_STEP = 0.05, 1e-12
 _LOWEST_BFMI, _FEWEST_ENERGIES = 0.2, 100
 # With more than this share of trajectories lost at a wall, the wall is what slows the chains.
 _LOST_AT_A_WALL = 0.5
+_STOPPED_BY_NAN = 0.01
 # With so many retries in a transition, they take most of the time.
 _MANY_RETRIES = 1 / 3
 _DEEP_TREES, _NEAR_A_WALL = 0.1, 0.1
@@ -144,6 +145,14 @@ def _kernel_doubts(stats: dict[str, np.ndarray], names: str, run: Circumstances)
             "-inf or NaN. The draws stay exact, but move slowly. Give the walls as "
             "inequalities=, so that the default kernel bounces off them; or put the bound in the "
             "manifold, as Positive, Interval and Ordered do.",
+        )
+    if (stopped := np.mean(stats.get("nan_density", 0)) / run.thin) > _STOPPED_BY_NAN:
+        yield Doubt(
+            "nan",
+            f"{stopped:.1%} of the trajectories of {names} ended where the density is NaN or +inf. "
+            "That acts as a wall, so any mass behind it is lost. Mend what overflows or is "
+            "undefined there. If the support does end there, say so: give inequalities=, put the "
+            "bound in the manifold, or return -inf.",
         )
     if draws >= FEWEST_DRAWS and is_stuck.any():
         advice = untuned or (

@@ -35,7 +35,7 @@ class Bingham(Sampleable):
 
     is_normalized = False
     _parameters = {"matrix": 2}  # noqa: RUF012
-    _remedy = "Pass normalized=True."
+    _has_constant = True
 
     def __init__(self, matrix: Any, normalized: bool = False) -> None:
         self.matrix = read_parameter("matrix", matrix, 2, symmetric=True)

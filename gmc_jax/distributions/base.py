@@ -1,8 +1,9 @@
 """What the distributions share."""
 
+import copy
 import functools
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -48,8 +49,20 @@ class Distribution:
         return [getattr(self, name) for name in self._parameters]
 
     @property
+    def _has_constant(self) -> bool:
+        """One that `normalized=True` would include."""
+        return False
+
+    def _with_constant(self) -> Self:
+        law = copy.copy(self)
+        law.is_normalized = self.is_normalized or self._has_constant
+        return law
+
+    @property
     def _remedy(self) -> str:
         """For a user who infers the parameters of a law without its constant."""
+        if self._has_constant:
+            return "Pass normalized=True."
         return "Keep them fixed, or use a law that is normalised."
 
     @property

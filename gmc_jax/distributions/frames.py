@@ -52,9 +52,7 @@ class MatrixVonMisesFisher(Distribution):
     def _has_quaternions(self) -> bool:
         return self.manifold == SpecialOrthogonal(3)
 
-    @property
-    def _remedy(self) -> str:
-        return "Pass normalized=True." if self._has_quaternions else super()._remedy
+    _has_constant = _has_quaternions
 
     @property
     def sample(self) -> Any:

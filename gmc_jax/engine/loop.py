@@ -37,6 +37,7 @@ _ACCUMULATED = (
     "diverging",
     "failed",
     "outside_support",
+    "nan_density",
     "n_steps",
     "retries",
     "reached_max_treedepth",
@@ -326,6 +327,7 @@ class Loop:
             "diverging": info.is_divergent,
             "failed": info.is_failed,
             "outside_support": info.is_outside,
+            "nan_density": info.is_nan,
         }
         if self.recipe.mode_starts is not None:
             stats["mode"] = 0 * info.num_integration_steps
@@ -338,7 +340,7 @@ class Loop:
 
     def _blank_stats(self, num_chains: int, dtype: Any) -> dict[str, Array]:
         real, flag, count = (jnp.zeros(num_chains, kind) for kind in (dtype, bool, np.int32))
-        info = Info(real, flag, flag, flag, flag, real, real, count, count)
+        info = Info(real, flag, flag, flag, flag, real, real, count, count, flag)
         return self._stats(real, Outcome(Point((), real, real, ()), info, count))
 
 

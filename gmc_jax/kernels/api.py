@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gmc_jax.common import jaxprs
 from gmc_jax.common.checks import (
     check_choice,
     check_count,
@@ -17,7 +18,10 @@ from gmc_jax.common.checks import (
     float_dtype,
     with_plain_settings,
 )
+from gmc_jax.common.doubts import warn
 from gmc_jax.common.trees import Tree, is_traced
+from gmc_jax.common.xla import traced_doubts
+from gmc_jax.distributions.marks import refuse_equalities
 from gmc_jax.kernels.hmc import hmc_transition
 from gmc_jax.kernels.info import Info
 from gmc_jax.kernels.langevin import at_rest, langevin_step
@@ -71,7 +75,9 @@ def state_at(layout: Layout, point: Point, momentum: Tree = None) -> State:
 
 def _start(target: Target, position: Tree) -> Point:
     layout = target.layout
-    point = target(layout.coordinates(read_position(layout, position, "The position")))
+    coordinates = layout.coordinates(read_position(layout, position, "The position"))
+    refuse_equalities(jaxprs.trace(target, coordinates)[0])
+    point = target(coordinates)
     check_start(layout, point)
     return point
 
@@ -79,6 +85,7 @@ def _start(target: Target, position: Tree) -> Point:
 def _current(target: Target, state: State) -> tuple[Point, Array]:
     """The point at `state.position`, and whether that is still where the kernel left it."""
     layout, cache = target.layout, state.cache
+    warn(traced_doubts())
     position = leaves_like(layout, state.position, "state.position")
     dtypes = (point_dtype(factor, cache.value.dtype) for factor in layout.factors)
     position = [jnp.asarray(x, dtype) for x, dtype in zip(position, dtypes, strict=True)]

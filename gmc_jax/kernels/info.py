@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax.kernels.integrator import DIVERGED, FAILED, OUTSIDE
+from gmc_jax.kernels.integrator import DIVERGED, FAILED, OUTSIDE, UNDEFINED
 from gmc_jax.kernels.target import Point
 from gmc_jax.metrics.base import Memory
 
 
 class Info(NamedTuple):
     """`is_failed`: a constraint solve had no reversible solution. `is_outside`: the trajectory
-    came to where the density is NaN or −inf. Neither is a divergence.
+    came to where the density is NaN or −inf, and `is_nan` if it was not −inf. None is a divergence.
     """
 
     acceptance_rate: Array
@@ -24,6 +24,7 @@ class Info(NamedTuple):
     energy_error: Array
     num_integration_steps: Array
     tree_depth: Array
+    is_nan: Any = False
 
 
 class Outcome(NamedTuple):
@@ -50,9 +51,10 @@ def report(
         is_accepted,
         fault == DIVERGED,
         fault == FAILED,
-        fault == OUTSIDE,
+        fault >= OUTSIDE,
         energy,
         jnp.nan_to_num(energy_error, nan=largest),
         jnp.asarray(num_steps, jnp.int32),
         jnp.asarray(tree_depth, jnp.int32),
+        fault == UNDEFINED,
     )

@@ -15,8 +15,8 @@ from gmc_jax.kernels.target import Point, Target
 from gmc_jax.kernels.walls import inward, reflect
 from gmc_jax.metrics.base import Memory, Metric
 
-# Why a trajectory cannot be used.
-SOUND, DIVERGED, FAILED, OUTSIDE = range(4)
+# Why a trajectory cannot be used. The last two are outside the support, where it is −inf or NaN.
+SOUND, DIVERGED, FAILED, OUTSIDE, UNDEFINED = range(5)
 DIVERGENCE_THRESHOLD = 1000.0
 # An energy error past this, just before the density ends, means that the trajectory blew up.
 _HEALTHY_ENERGY_ERROR = 20.0
@@ -147,8 +147,9 @@ def _first_fault(before: Phase, point: Point, succeeded: Any, lowest_healthy: Ar
     """A calm step to where the density is NaN or −inf is ordinary; a blow-up is not."""
     is_calm = before.value > lowest_healthy
     is_real = jnp.isfinite(sum(block.sum() for block in point.coordinates))
+    outside = jnp.where(point.value == -jnp.inf, OUTSIDE, UNDEFINED)
     fault = jnp.where(
-        jnp.isfinite(point.value), SOUND, jnp.where(is_calm & is_real, OUTSIDE, DIVERGED)
+        jnp.isfinite(point.value), SOUND, jnp.where(is_calm & is_real, outside, DIVERGED)
     )
     fault = jnp.where(succeeded, fault, jnp.where(is_calm, FAILED, DIVERGED))
     return jnp.where(before.fault == SOUND, fault, before.fault).astype(jnp.int32)
@@ -161,7 +162,7 @@ def _beyond_walls(
     is_inside = jnp.isfinite(point.value)
     is_real = jnp.isfinite(sum(block.sum() for block in point.coordinates))
     before = before._replace(value=jnp.where(before.value == -jnp.inf, jnp.inf, before.value))
-    seen = point._replace(value=jnp.where(is_real, 0, point.value))
+    seen = point._replace(value=jnp.where(is_real & (point.value == -jnp.inf), 0, point.value))
     gradient = tuple(jnp.where(is_inside | jnp.isfinite(x), x, 0) for x in point.gradient)
     point = point._replace(value=jnp.where(is_inside, point.value, -jnp.inf), gradient=gradient)
     return point, _first_fault(before, seen, succeeded, lowest_healthy)

@@ -28,6 +28,7 @@ from gmc_jax.manifolds.poses import RigidMotion
 from gmc_jax.manifolds.power import map_leading, unwrap
 
 _FEWEST_ROUNDINGS = 16
+_MOST_STEPS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +118,40 @@ def all_equations(
         for (base, counts), points in zip(map(unwrap, layout.blocks), coordinates, strict=True)
     ]
     return jnp.concatenate([*own, equalities(layout.moving_position(coordinates))])
+
+
+def onto_surface(
+    layout: Layout, equalities: Callable[[Tree], Array], coordinates: Coordinates
+) -> Coordinates:
+    """By Gauss-Newton steps, or NaN if they do not get there. Its derivative is a projection."""
+
+    def settled(vector: Array) -> Coordinates:
+        return tuple(
+            b.nearest(x) for b, x in zip(layout.blocks, unpacked(layout, vector), strict=True)
+        )
+
+    def equations(vector: Array) -> Array:
+        return equalities(layout.moving_position(settled(vector)))
+
+    def step(vector: Array) -> tuple[Array, Array]:
+        values, slopes = equations(vector), jax.jacrev(equations)(jax.lax.stop_gradient(vector))
+        eps, lengths = jnp.finfo(vector.dtype).eps, jnp.linalg.norm(slopes, axis=1)
+        # Each equation is in its own units, but for one that is only rounding.
+        units = jnp.maximum(lengths, eps**0.5 * lengths.max())
+        move = matmul(jnp.linalg.pinv(slopes / units[:, None], eps**0.5), values / units)
+        reach = 1 + jnp.abs(jax.lax.stop_gradient(vector)).max()
+        is_met = jnp.abs(values / units).max() <= eps ** (2 / 3) * reach
+        cut = jnp.maximum(jnp.abs(jax.lax.stop_gradient(move)).max() / reach, 1)
+        return packed(settled(vector - move / cut)), is_met
+
+    start = packed(coordinates)
+    _, end, is_met = jax.lax.while_loop(
+        lambda now: (now[0] < _MOST_STEPS) & ~now[2],
+        lambda now: (now[0] + 1, *step(now[1])),
+        (0, jax.lax.stop_gradient(start), jnp.array(False)),
+    )
+    end = step(end + (start - jax.lax.stop_gradient(start)))[0]
+    return unpacked(layout, jnp.where(is_met, end, jnp.nan))
 
 
 class Surface(Implicit):

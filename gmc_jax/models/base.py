@@ -137,7 +137,6 @@ def with_starts(
     *,
     has_rival_starts: Any = False,
     log_constant: Any = None,
-    equalities: Any = None,
 ) -> Model:
     """`sample` begins at `starts`, a stack with the best first."""
     hints = Hints(
@@ -148,6 +147,5 @@ def with_starts(
         Layout.of(manifold),
         free_signs,
         check,
-        equalities,
     )
     return Model(logdensity_fn, manifold, (*args, hints), take(starts, 0))

@@ -14,6 +14,7 @@ from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.linalg import matmul
 from gmc_jax.common.trees import is_traced
 from gmc_jax.common.xla import full_precision
+from gmc_jax.distributions.marks import conditioned
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.states import DensityMatrix
 from gmc_jax.models.base import Model, read_array, with_starts
@@ -43,7 +44,8 @@ class Process(Model):
 def process_tomography(inputs: Any, operators: Any, counts: Any) -> Process:
     """The parameter `choi` is the Choi state J = Σ |i⟩⟨j| ⊗ Λ(|i⟩⟨j|) / n of a channel Λ.
 
-    Its prior is flat on all channels, and `sample` keeps its partial trace at I / n. The chance of
+    Its prior is flat on all channels, and `sample` and `optimize` keep its partial trace at I / n,
+    also beside `equalities` of your own, or inside a density of your own. The chance of
     the outcome E on the input ρ is n tr(J ρᵀ ⊗ E). `model.fidelity(result, gate)` gives each draw's
     process fidelity to a unitary matrix.
 
@@ -87,8 +89,8 @@ def process_tomography(inputs: Any, operators: Any, counts: Any) -> Process:
     )
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1e-30)
     start, space = {"choi": _first_channel(design, shares, n)}, {"choi": DensityMatrix(n**2)}
-    known: dict[str, Any] = {"check": _misfit_doubts, "equalities": _keeps_the_trace}
-    plain = with_starts(_logdensity, space, (design, counts, shares), copies(start, 1), **known)
+    data = (design, counts, shares)
+    plain = with_starts(_logdensity, space, data, copies(start, 1), check=_misfit_doubts)
     return Process(*plain, plain.initial_position)
 
 
@@ -112,9 +114,9 @@ def _first_channel(design: np.ndarray, shares: np.ndarray, n: int) -> np.ndarray
     return vectors * (values / values.sum()) @ vectors.conj().T
 
 
-def _keeps_the_trace(position: Any, *_: Any) -> Array:
-    n = math.isqrt(len(position["choi"]))
-    return jnp.einsum("iaja->ij", position["choi"].reshape(n, n, n, n)) - jnp.eye(n) / n
+def _lost_trace(choi: Array) -> Array:
+    n = math.isqrt(len(choi))
+    return jnp.einsum("iaja->ij", choi.reshape(n, n, n, n)) - jnp.eye(n) / n
 
 
 def _logdensity(position: Any, design: Array, counts: Array, shares: Array, _: Any) -> Array:
@@ -122,10 +124,11 @@ def _logdensity(position: Any, design: Array, counts: Array, shares: Array, _: A
     choi = jnp.asarray(position["choi"])
     chances = matmul(design, jnp.concatenate([choi.real, choi.imag], -1).ravel())
     gaps = jnp.where(counts > 0, chances / jnp.where(counts > 0, shares, 1) - 1, 0)
-    return jnp.sum(
+    value = jnp.sum(
         counts * (jnp.log1p(gaps) - gaps)
         - jnp.where(counts > 0, 0, counts.sum(1, keepdims=True) * chances)
     )
+    return conditioned(value, _lost_trace(choi))
 
 
 def _misfit_doubts(best: Point, args: Any) -> Iterator[Doubt]:

@@ -24,16 +24,26 @@ _CONSTRAINTS = {
     "covariance": constraints.positive_definite,
 }
 _is_inspected = contextvars.ContextVar("is_inspected", default=False)
+_needs_constants = contextvars.ContextVar("needs_constants", default=False)
 
 
 @contextlib.contextmanager
-def inspected() -> Iterator[None]:
-    """Our sampler warns of misuse. NumPyro's own inference cannot, so there it is refused."""
-    token = _is_inspected.set(True)
+def _raised(flag: contextvars.ContextVar[bool]) -> Iterator[None]:
+    token = flag.set(True)
     try:
         yield
     finally:
-        _is_inspected.reset(token)
+        flag.reset(token)
+
+
+# Our sampler warns of misuse. NumPyro's own inference cannot, so there it is refused.
+inspected = functools.partial(_raised, _is_inspected)
+# For the evidence, each law has its normalising constant if it can.
+with_constants = functools.partial(_raised, _needs_constants)
+
+
+def as_used(law: Any) -> Any:
+    return law._with_constant() if _needs_constants.get() else law
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -84,7 +94,7 @@ class _Site(Distribution):
         return self.distribution.sample(key, sample_shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        law = self.distribution
+        law = as_used(self.distribution)
         if _is_inspected.get():
             return law.log_prob(value)
         if self._checks_values and not is_traced(value):

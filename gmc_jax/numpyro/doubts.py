@@ -15,6 +15,7 @@ from gmc_jax.distributions.base import Distribution, misuse
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.power import unwrap
 from gmc_jax.manifolds.stiefel import Stiefel
+from gmc_jax.numpyro.distributions import as_used
 from gmc_jax.numpyro.first_values import first_trace
 from gmc_jax.numpyro.supports import fixed_bounds
 
@@ -71,23 +72,34 @@ def mixture_doubts(plain: dict[str, Any], summed: dict[str, Any]) -> Iterator[Do
         pairs = zip(before, after, strict=False)
         laws += [one for one, many in pairs if one.batch_shape != many.batch_shape]
         for law in laws:
-            if not law.is_normalized:
+            if not as_used(law).is_normalized:
                 yield Doubt("unnormalized", misuse(law, f"{name} is a mixture of such laws"))
 
 
-def improper_doubts(model: Any, rng_key: Any) -> Iterator[Doubt]:
-    """Of latent sites whose prior has no normalised density."""
+def constant_doubts(model: Any, rng_key: Any) -> Iterator[Doubt]:
+    """Of sites whose density does not integrate to 1."""
     for name, site in first_trace(model, rng_key, init_to_uniform).items():
-        if site["type"] != "sample" or site["is_observed"]:
-            continue
-        law = site["fn"]
-        while not isinstance(law, dist.ImproperUniform | dist.MaskedDistribution) and hasattr(
-            law, "base_dist"
-        ):
-            law = law.base_dist
-        if isinstance(law, dist.ImproperUniform) or getattr(law, "_mask", None) is False:
+        if site["type"] == "sample" and (fault := _lack_of_constant(name, site)):
             yield Doubt(
                 "unnormalized",
-                f"The prior of {name} is improper, so the evidence has an arbitrary constant. Give "
-                "it a proper one before you compare models.",
+                f"{fault}, so the evidence is off by a constant. Mend that before you compare "
+                "models.",
             )
+
+
+def _lack_of_constant(name: str, site: dict[str, Any]) -> str | None:
+    """Scaled or masked data are the user's likelihood, but a prior must be a law."""
+    for law in _nodes(site["fn"], Distribution):
+        if not as_used(law).is_normalized:
+            return f"The {type(law).__name__} law of {name} lacks its normalising constant"
+    if site["is_observed"]:
+        return None
+    if site["scale"] is not None and np.any(np.asarray(site["scale"]) != 1):
+        return f"The prior of {name} is scaled, which leaves it unnormalised"
+    law = site["fn"]
+    while law is not None:
+        is_masked = type(law) is dist.MaskedDistribution and not np.all(law._mask)
+        if is_masked or isinstance(law, dist.ImproperUniform):
+            return f"The prior of {name} is improper"
+        law = getattr(law, "base_dist", None)
+    return None

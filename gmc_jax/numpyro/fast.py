@@ -14,11 +14,12 @@ from gmc_jax.common.checks import check_count, check_key, with_plain_settings
 from gmc_jax.common.doubts import checked, warn
 from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.kernels.target import NoStart
-from gmc_jax.numpyro.distributions import inspected
-from gmc_jax.numpyro.doubts import angle_doubts, improper_doubts
+from gmc_jax.numpyro.distributions import inspected, with_constants
+from gmc_jax.numpyro.doubts import angle_doubts, constant_doubts
+from gmc_jax.numpyro.handlers import Bound, bind
 from gmc_jax.numpyro.options import refuse_in_sample
 from gmc_jax.numpyro.pointwise import extras
-from gmc_jax.numpyro.sites import Bound, Sites, Values, bind
+from gmc_jax.numpyro.sites import Sites, Values
 from gmc_jax.numpyro.starts import bad_datum, read_start
 from gmc_jax.results.result import Result
 from gmc_jax.runtime.args import check_args
@@ -78,7 +79,8 @@ def evidence(
 
     Args:
         rng_key: A JAX key.
-        model: As for `sample`. It warns of a prior that is improper.
+        model: As for `sample`. Our laws get their normalising constants where they have one. It
+            warns of one that has none, and of a prior that is improper, masked or scaled.
         args: For the model.
         kwargs: For the model.
         init_strategy: As for `sample`.
@@ -90,9 +92,9 @@ def evidence(
     True
     """
     given = (rng_key, model, args, kwargs, init_strategy, forward_mode_differentiation, options)
-    with _prepared(*given) as (call, finish):
+    with with_constants(), _prepared(*given) as (call, finish):
         found, doubts = integrate(call)
-        doubts += improper_doubts(bind(model, check_args(args), kwargs), check_key(rng_key))
+        doubts += constant_doubts(bind(model, check_args(args), kwargs), check_key(rng_key))
         return reported(dataclasses.replace(found, result=finish(found.result)), doubts)
 
 

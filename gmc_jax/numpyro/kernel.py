@@ -19,6 +19,7 @@ from gmc_jax.common.anywhere import copies, like, when
 from gmc_jax.common.checks import check_key, check_positive, with_plain_settings
 from gmc_jax.common.doubts import warn
 from gmc_jax.common.trees import take
+from gmc_jax.common.xla import has_host_backend
 from gmc_jax.engine.evaluator import batch_size
 from gmc_jax.engine.loop import Loop, Segment
 from gmc_jax.engine.starts import Search
@@ -29,8 +30,9 @@ from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.points import read_starts
 from gmc_jax.numpyro.doubts import angle_doubts, component_doubts
 from gmc_jax.numpyro.first_values import first_trace, given_values
+from gmc_jax.numpyro.handlers import Bound, bind
 from gmc_jax.numpyro.options import read_metric, refuse_others
-from gmc_jax.numpyro.sites import Bound, Sites, Values, bind
+from gmc_jax.numpyro.sites import Sites, Values
 from gmc_jax.numpyro.starts import STRATEGY_TRIES
 from gmc_jax.runtime.density import trace_density
 from gmc_jax.runtime.programs import run_once
@@ -144,8 +146,7 @@ class GeodesicNUTS(MCMCKernel):
         self._num_warmup, self._sample_fn, layout = num_warmup, True, Layout.of(sites.manifold)
         density = trace_density(sites.density(model, self._is_forward), layout, ())
         code = density.code
-        chains = len(rng_key) if is_batch else 1
-        warn([*density.traced_doubts(chains), *sites.doubts, *component_doubts(sites.manifold)])
+        warn([*density.traced_doubts, *sites.doubts, *component_doubts(sites.manifold)])
         recipe, given = read_recipe(layout, "nuts", *self._options, self._max_tree_depth)
         self._recipe = dataclasses.replace(recipe, traced=True, gradient_work=code.gradient_work)
         self._batch, count = batch_size(code, layout), len(rng_key) if is_batch else 1
@@ -243,7 +244,7 @@ class GeodesicNUTS(MCMCKernel):
             for name, x in values.items() if is_last else ():
                 warn(angle_doubts(name, sites.angles[name], np.concatenate(np.asarray(x))))
 
-        if sites.angles:
+        if sites.angles and has_host_backend():
             jax.debug.callback(check, is_last, jax.vmap(jax.vmap(angles))(draws.coordinates))
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Values], Values]:

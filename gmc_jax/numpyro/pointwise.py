@@ -16,7 +16,8 @@ from numpyro.primitives import Messenger
 from gmc_jax.common.trees import Tree
 from gmc_jax.common.xla import full_precision
 from gmc_jax.numpyro.distributions import inspected
-from gmc_jax.numpyro.sites import Bound, Sites, Values
+from gmc_jax.numpyro.handlers import Bound
+from gmc_jax.numpyro.sites import Sites, Values
 from gmc_jax.results.export import Extras, pointwise
 
 

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import Delta, ExpandedDistribution, MaskedDistribution, biject_to
+from numpyro.distributions import Delta, biject_to
 from numpyro.infer import util
-from numpyro.primitives import Messenger
 
 from gmc_jax.common.checks import import_extra
 from gmc_jax.common.doubts import Doubt
@@ -21,61 +20,10 @@ from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.numpyro.doubts import is_angle, mixture_doubts
 from gmc_jax.numpyro.first_values import first_trace, is_latent
+from gmc_jax.numpyro.handlers import Bound
 from gmc_jax.numpyro.supports import base_support, chart_of, manifold_of
 
 Values = dict[str, Array]
-Bound = Callable[[], Any]  # a model with its arguments
-
-
-class _FixedKey(Messenger):
-    """A `param` with a random start keeps one value."""
-
-    def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "prng_key" and msg["value"] is None:
-            msg["value"] = jax.random.key(0)
-
-
-class _HoldObserved(Messenger):
-    """`obs_mask` makes a latent site whose entries have no density where there are data.
-
-    Nothing reads those entries. Any proper law for them leaves the rest of the posterior as it is.
-    """
-
-    def process_message(self, msg: dict[str, Any]) -> None:
-        # NumPyro masks the site's Jacobian too, which the law below takes out for every entry.
-        if msg["type"] == "sample" and msg["name"].endswith("_unobserved_log_det"):
-            msg["fn"] = _unmasked(msg["fn"])[0]
-        is_masked = is_latent(msg) and msg["name"].endswith("_unobserved")
-        if is_masked and not msg["fn"].support.is_discrete:
-            msg["fn"] = _PartlyHeld(*_unmasked(msg["fn"]))
-
-
-def _unmasked(law: Any) -> tuple[Any, Any]:
-    """The law without its masks, and where they all let it count."""
-    shape, masks = law.batch_shape, []
-    while isinstance(law, ExpandedDistribution | MaskedDistribution):
-        masks += [law._mask] if isinstance(law, MaskedDistribution) else []
-        law = law.base_dist
-    return law.expand(shape), functools.reduce(jnp.logical_and, masks, jnp.array(True))
-
-
-class _PartlyHeld(MaskedDistribution):
-    """Where it is masked, it is standard normal in unconstrained coordinates, or uniform."""
-
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        held: Any = 0.0
-        if manifold_of(base_support({"fn": self}), jnp.shape(value)) is None:
-            transform = biject_to(self.support)
-            free = transform.inv(value)
-            squares = jnp.sum(free**2, tuple(range(-transform.domain.event_dim, 0)))
-            held = -squares / 2 - transform.log_abs_det_jacobian(free, value)
-        return jnp.where(self._mask, super().log_prob(value), held)
-
-
-def bind(model: Any, args: Any, kwargs: Any) -> Bound:
-    if not callable(model):
-        raise TypeError(f"model must be a function, but it is {model!r}.")
-    return _HoldObserved(_FixedKey(functools.partial(model, *args, **(kwargs or {}))))
 
 
 @dataclass(frozen=True)

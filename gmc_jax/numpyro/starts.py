@@ -19,7 +19,8 @@ from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.manifolds.points import read_starts
 from gmc_jax.numpyro.first_values import first_trace, given_values
-from gmc_jax.numpyro.sites import Bound, Sites, Values
+from gmc_jax.numpyro.handlers import Bound
+from gmc_jax.numpyro.sites import Sites, Values
 from gmc_jax.runtime.programs import run_once
 
 # As NumPyro does, a random strategy is tried this often for a start inside the support.

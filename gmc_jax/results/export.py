@@ -79,12 +79,8 @@ def to_arviz(
         k: [x] if isinstance(x, str) else list(x) for k, x in (extras.dims | (dims or {})).items()
     }
     # ArviZ would drop a variable that has the name of a dimension.
-    axes = {
-        "chain",
-        "draw",
-        *["run"] * bool(batch),
-        *(axis for listed in dims.values() for axis in listed),
-    }
+    leading = ["run"] if len(batch) == 1 else [f"run_{i}" for i in range(len(batch))]
+    axes = {"chain", "draw", *leading, *(axis for listed in dims.values() for axis in listed)}
     axes |= {f"{name}_dim_{i}" for name, x in known.items() for i in range(np.ndim(x))}
     names = {name: _unused(name, axes | set(known)) if name in axes else name for name in known}
     groups = {
@@ -94,7 +90,6 @@ def to_arviz(
     }
     groups["sample_stats"] = {name: np.asarray(x) for name, x in stats.items()}
     dims = {names[name]: listed for name, listed in dims.items() if name in names}
-    leading = ["run"] if len(batch) == 1 else [f"run_{i}" for i in range(len(batch))]
     given = dict(dims)
     for group in groups.values() if batch else ():
         # ArviZ reads the first two axes as the chain and the draw.

@@ -57,10 +57,10 @@ class Result:
     Attributes:
         draws: A position, or what `record` returned, with leading axes (chain, draw).
         stats: (chain, draw) arrays: `lp`, `acceptance_rate`, `step_size`, `n_steps`, `energy`,
-            `energy_error`, `diverging`, `failed` and `outside_support`; for NUTS also `tree_depth`
-            and `reached_max_treedepth`, for HMC `retries`, and with `modes` a label `mode`.
-            `lp` is the density as you wrote it, and `n_steps` counts gradients. With `thin`,
-            `n_steps`, `retries` and the flags cover the dropped draws too.
+            `energy_error`, `diverging`, `failed`, `outside_support` and `nan_density`; for NUTS
+            also `tree_depth` and `reached_max_treedepth`, for HMC `retries`, and with `modes` a
+            label `mode`. `lp` is the density as you wrote it, and `n_steps` counts gradients. With
+            `thin`, `n_steps`, `retries` and the flags cover the dropped draws too.
 
     >>> result = gmc.sample(jax.random.key(0), lambda x: 10 * x[2], gmc.Sphere(3))
     >>> result.stats["lp"].shape

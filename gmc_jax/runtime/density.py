@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmc_jax.common import xla
+from gmc_jax.common import jaxprs, xla
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import Tree, node, static
+from gmc_jax.distributions import marks
 from gmc_jax.kernels.target import Target, differentiate
 from gmc_jax.manifolds.base import point_dtype
 from gmc_jax.manifolds.layout import Layout
-from gmc_jax.runtime import inspection, jaxprs, thread_pool
+from gmc_jax.runtime import inspection, thread_pool
 from gmc_jax.runtime.args import check_args, is_scipy_sparse, masked_doubts, readings
 from gmc_jax.runtime.fingerprint import Fingerprint
 from gmc_jax.runtime.frames import frame_doubts
@@ -86,6 +87,11 @@ class Code:
         }
         return tuple(inputs.get(id(output)) for output in self.recorder.outvars)
 
+    @property
+    def has_equalities(self) -> bool:
+        """Of a ready model that it calls."""
+        return marks.has_equalities(self.gradient)
+
     @functools.cached_property
     def gradient_work(self) -> float:
         return jaxprs.work(self.gradient)
@@ -105,9 +111,9 @@ class Density(NamedTuple):
     doubts: tuple[Doubt, ...]
     trace_again: Callable[[], "Density"]  # under other settings of JAX
 
-    def traced_doubts(self, num_chains: int) -> tuple[Doubt, ...]:
-        rows = jaxprs.most_rows_in_a_sum(self.code.gradient)
-        return self.doubts + xla.traced_doubts(max(rows, num_chains))
+    @property
+    def traced_doubts(self) -> tuple[Doubt, ...]:
+        return self.doubts + xla.traced_doubts()
 
 
 def trace_density(

@@ -21,7 +21,7 @@ class Effort(NamedTuple):
 
     def options(self) -> dict[str, Any]:
         if not xla.has_cpu_compiler():
-            return xla.known(xla.CUDA_GRAPHS) if self.cuda_graphs else {}
+            return xla.known(xla.cuda_graph_options()) if self.cuda_graphs else {}
         flags = {"is_thorough": self.level == LARGE_ARRAYS, "optimises": self.level != ONCE}
         return xla.known(xla.cpu_options(**flags, plain_sums=self.plain_sums))
 
@@ -40,7 +40,7 @@ def compiler_options(*, cuda_graphs: bool = False) -> dict[str, Any]:
     """For `jax.jit(f, compiler_options=...)`: the options that the sampler's own programs get on
     JAX's default device. Only the outermost `jit` can have options.
 
-    On a CPU they turn off a library that gets long sums wrong in jaxlib 0.10, and compile sooner.
+    On a CPU they compile sooner, and turn off a library that is slow on our sums.
 
     Args:
         cuda_graphs: As for `sample`.

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from gmc_jax.runtime import jaxprs
+from gmc_jax.common import jaxprs
 
 # What is traced here is never differentiated again, so of these only the function itself counts.
 # Their rules have already left their mark, as operations, in the gradient's trace.

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmc_jax.common import jaxprs
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.manifolds.layout import Layout
-from gmc_jax.runtime import jaxprs, programs
+from gmc_jax.runtime import programs
 from gmc_jax.runtime.args import name_of
 from gmc_jax.runtime.fingerprint import Fingerprint
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmc_jax.common import jaxprs
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.trees import Tree, take
 from gmc_jax.kernels.target import Target
 from gmc_jax.manifolds.layout import Coordinates
-from gmc_jax.runtime import jaxprs
 
 _MOST_ENTRIES, _ROUNDINGS, _TINY = 2**20, 16, 1e-30
 
@@ -33,14 +33,13 @@ class Inequalities(NamedTuple):
         """Name those that most chains break."""
         counts = (~(walls.margins >= 0)).sum(0)
         broken = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+        if text := self.lack_of_room(walls):
+            raise ValueError(f"No chain could start, since {text}")
         if len(broken):
             listed = (f"{self._name(k)} is {walls.margins[:, k].min():.3g}" for k in broken[:3])
-            advice = self.lack_of_room(walls) or (
-                "Check that all can hold at once, or give an initial_position at which they do."
-            )
             raise ValueError(
                 f"An inequality is not met {where}: {', '.join(listed)}, but each must be at least "
-                f"0. {advice}"
+                "0. Check that all can hold at once, or give an initial_position at which they do."
             )
 
     def lack_of_room(self, walls: "Linearised") -> str:
@@ -61,7 +60,8 @@ class Inequalities(NamedTuple):
         rounding = _ROUNDINGS * np.finfo(walls.margins.dtype).eps
         sides, ones = np.r_[units.T, -units.T], np.ones((1, len(used)))
         best = linprog(distances, sides, np.full(len(sides), rounding), ones, [1])
-        if not best.success or abs(best.fun) > 4 * rounding * (best.x @ np.abs(distances)) + _TINY:
+        sizes = np.abs(distances) + walls.terms[used] / lengths[used]
+        if not best.success or abs(best.fun) > 4 * rounding * (best.x @ sizes) + _TINY:
             return ""
         names = " and ".join(map(self._name, used[best.x > 1e-3 * best.x.max()][:5]))
         return (
@@ -75,6 +75,13 @@ class Linearised(NamedTuple):
     margins: np.ndarray  # (chain, wall)
     # For the first chain, each wall's gradient in the tangent space; None if they are too many.
     normals: Coordinates | None
+    terms: Any = 0  # and the size of what its margin adds up, which sets its rounding
+
+    @property
+    def is_on_a_wall(self) -> bool:
+        """Every chain, to within rounding."""
+        rounding = _ROUNDINGS * np.finfo(self.margins.dtype).eps
+        return bool((self.margins <= rounding * self.terms).any(1).all())
 
 
 def linearised(target: Target, coordinates: Coordinates) -> Linearised:
@@ -82,8 +89,10 @@ def linearised(target: Target, coordinates: Coordinates) -> Linearised:
     values, first = jax.vmap(margins)(coordinates), take(coordinates, 0)
     if values.shape[1] * sum(x.size for x in first) > _MOST_ENTRIES:
         return Linearised(values, None)
-    blocks = zip(target.layout.blocks, first, jax.jacrev(margins)(first), strict=True)
-    return Linearised(values, tuple(jax.vmap(b.project, (None, 0))(x, g) for b, x, g in blocks))
+    blocks = list(zip(target.layout.blocks, first, jax.jacrev(margins)(first), strict=True))
+    terms = sum(jnp.abs(g * x[None]).reshape(len(g), -1).sum(1) for _, x, g in blocks)
+    normals = tuple(jax.vmap(b.project, (None, 0))(x, g) for b, x, g in blocks)
+    return Linearised(values, normals, terms)
 
 
 def trace_inequalities(

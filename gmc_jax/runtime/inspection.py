@@ -1,6 +1,5 @@
 """What a traced density shows to be wrong with it, or with its data."""
 
-import functools
 import gc
 import weakref
 from collections.abc import Callable, Iterable, Iterator
@@ -8,12 +7,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
+from gmc_jax.common import jaxprs
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import is_traced
 from gmc_jax.distributions import marks
-from gmc_jax.runtime import jaxprs
 from gmc_jax.runtime.args import name_of
 
 # An index is seldom larger than this, and an integer that has wrapped is seldom smaller.
@@ -83,49 +81,10 @@ def _closes_over_wide(jaxpr: Any, constants: list[Any], retrace: Callable[[], An
 
 def misused_laws(jaxpr: Any, values: list[Any]) -> list[Doubt]:
     """`values` are those of the constants and then the inputs, with None for the position."""
-    labels = [e.params["name"] for e in jaxprs.equations(jaxpr) if e.primitive.name == "name"]
+    labels = jaxprs.labels(jaxpr)
     found = [doubt for label in labels if (doubt := marks.unnormalized_doubt(label))]
     if any(map(marks.is_points_label, labels)):
-        known = [None if x is None or is_traced(x) else functools.partial(_same, x) for x in values]
-        found += _points_doubts(jaxpr, known)
+        known = [None if is_traced(x) else x for x in values]
+        for label, points in jaxprs.labelled(jaxpr, known, marks.is_points_label):
+            found += marks.points_doubts(label, np.asarray(points))
     return list(dict.fromkeys(found))
-
-
-def _same(value: Any) -> Any:
-    return value
-
-
-def _points_doubts(jaxpr: Any, inputs: list[Any]) -> Iterator[Doubt]:
-    """Each input is None, or a function that gives its value: only what is marked is computed."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(atom: Any) -> Any:
-        return (
-            functools.partial(_same, atom.val)
-            if isinstance(atom, core.Literal)
-            else known.get(atom)
-        )
-
-    for equation in jaxpr.eqns:
-        given, name = list(map(read, equation.invars)), equation.primitive.name
-        if name == "name" and given[0] and marks.is_points_label(equation.params["name"]):
-            yield from marks.points_doubts(equation.params["name"], np.asarray(given[0]()))
-        elif name == "jit":
-            inner = equation.params["jaxpr"]
-            constants = [functools.partial(_same, x) for x in inner.consts]
-            yield from _points_doubts(inner, constants + given)
-        if all(given) and not equation.effects:
-            outputs = functools.cache(functools.partial(_compute, equation, given))
-            for i, variable in enumerate(equation.outvars):
-                known[variable] = lambda outputs=outputs, i=i: outputs()[i]
-
-
-def _compute(equation: Any, given: list[Any]) -> list[Any]:
-    if equation.primitive.name == "name":
-        return [given[0]()]
-    with jax.ensure_compile_time_eval():
-        arguments = [value() for value in given]
-        if inner := equation.params.get("call_jaxpr"):
-            return core.jaxpr_as_fun(inner)(*arguments)
-        outcome = equation.primitive.bind(*arguments, **equation.params)
-    return outcome if equation.primitive.multiple_results else [outcome]

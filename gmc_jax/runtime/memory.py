@@ -18,7 +18,9 @@ def bytes_of(shapes: Tree) -> int:
 def device_memory(devices: tuple[Any, ...] | None = None) -> float:
     """Of those devices together, or of the one in use. Infinite for a CPU, which has the host's."""
     own = next((x for x in devices or () if x.process_index == jax.process_index()), home_device())
-    return len(devices or [own]) * (own.memory_stats() or {}).get("bytes_limit", math.inf)
+    # An allocator that has reserved nothing gives a limit of 0.
+    limit = (own.memory_stats() or {}).get("bytes_limit") or math.inf
+    return len(devices or [own]) * limit
 
 
 def fits(size: float, limit: float) -> bool:

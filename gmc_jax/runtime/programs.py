@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gmc_jax.common import jaxprs
 from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.common.xla import (
     cached_however_quick,
@@ -19,7 +20,7 @@ from gmc_jax.common.xla import (
     home_device,
     is_tracing,
 )
-from gmc_jax.runtime import jaxprs, thread_pool, workers
+from gmc_jax.runtime import thread_pool, workers
 from gmc_jax.runtime.effort import LEAST, Effort
 from gmc_jax.runtime.fingerprint import Fingerprint
 

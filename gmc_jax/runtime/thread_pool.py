@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from gmc_jax.runtime import jaxprs
+from gmc_jax.common import jaxprs
 
 # jaxlib shares out a stack of this many operations.
 _SHARED_OUT = 200_000

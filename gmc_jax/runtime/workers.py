@@ -173,5 +173,5 @@ def spread(
         return take(outcome, slice(total))
 
     everywhere = NamedSharding(mesh, whole)
-    options = xla.SAFE | (xla.CUDA_GRAPHS if cuda_graphs else {})
+    options = xla.SAFE | (xla.cuda_graph_options() if cuda_graphs else {})
     return safe_jit(sharded, options, in_shardings=everywhere, out_shardings=everywhere)

@@ -150,9 +150,13 @@ class Collector:
         self.runner, self.state, self.history = runner, state, history
         self.settings, self.goal = settings, goal
         self._buffers: Tree = earlier and (earlier.draws, earlier.stats)
-        if earlier and runner.recipe.retries and "retries" not in earlier.stats:
-            none = np.zeros(earlier.stats["lp"].shape, np.int32)
-            self._buffers = (earlier.draws, earlier.stats | {"retries": none})
+        if earlier:
+            # What the loop counts and an older run did not is zero for its draws.
+            shape, counted = earlier.stats["lp"].shape, runner.no_draws(state).stats
+            lacks = {
+                k: np.zeros(shape, x.dtype) for k, x in counted.items() if k not in earlier.stats
+            }
+            self._buffers = (earlier.draws, earlier.stats | lacks)
         self._first = 0 if earlier is None else earlier.stats["lp"].shape[1]
         # One assignment updates both, so an interrupt cannot part the draws from the chains.
         self._reached: tuple[int, Callable[[], Chain]] = (self._first, lambda: state.chains)

@@ -1,6 +1,5 @@
 """Checks along the unbounded directions: those that nothing holds, and those too fine to hold."""
 
-import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -28,6 +27,7 @@ _DISTANCES = (10.0, 1000.0)
 _ALONG = 0.1
 # A step to the next number may be this many standard deviations long.
 _COARSEST = 0.5
+_OVERFLOWING_POWER = 1 / 8
 
 
 class _Unbounded(NamedTuple):
@@ -106,8 +106,9 @@ def flat_doubts(probe: Evaluator, state: RunState) -> Iterator[Doubt]:
     reach = np.abs(values).max() + 1
     slopes = probe.walls and probe.walls_at(here.coordinates).normals
     normals = space.read(slopes) if slopes else None
-    ways = _ways_out(normals, values[np.abs(values).max(1).argmax()])
-    for direction in itertools.chain(ways, _candidates(probe, space, here, scales)):
+    # No support is this wide on purpose, so a NaN beyond it is an overflow.
+    has_overflowed = reach > np.finfo(here.value.dtype).max ** _OVERFLOWING_POWER
+    for direction in _candidates(probe, space, here, scales, normals):
         direction = direction / np.abs(direction).max()
 
         def is_level(points: Point, distance: float, direction: Any = direction) -> bool:
@@ -119,7 +120,8 @@ def flat_doubts(probe: Evaluator, state: RunState) -> Iterator[Doubt]:
                 margins = probe.walls_at(points.coordinates).margins
                 is_near = margins >= -tolerance * distance * np.abs(normals).sum(1)
                 is_inside |= is_near.all(1) & (margins < 0).any(1)
-            return bool((is_inside & (np.abs(terms.sum(1)) <= slack)).all())
+            is_lost = has_overflowed & np.isnan(points.value)
+            return bool((is_lost | (is_inside & (np.abs(terms.sum(1)) <= slack))).all())
 
         def stays_level(distance: float, direction: Any = direction) -> bool:
             steps = np.broadcast_to(distance * direction, values.shape)
@@ -139,28 +141,37 @@ def flat_doubts(probe: Evaluator, state: RunState) -> Iterator[Doubt]:
             return
 
 
-def _ways_out(normals: np.ndarray | None, point: np.ndarray) -> list[np.ndarray]:
-    """A chain that has drifted far shows the way, once that is laid along the walls beside it."""
+def _way_out(normals: np.ndarray | None, slopes: np.ndarray, point: np.ndarray) -> Iterator[Any]:
+    """A chain that has drifted far shows the way, once that is laid along the walls beside it, and
+    across the slopes.
+    """
     if normals is None or not np.isfinite(normals).all() or not point.any():
-        return []
-    units = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-    beside = units[np.abs(units @ point) < _ALONG * np.linalg.norm(point)]
-    way = point - np.linalg.pinv(beside, 1e-5) @ beside @ point
-    return [way] if np.linalg.norm(way) > np.linalg.norm(point) / 2 else []
+        return
+    normals, slopes = (
+        x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300) for x in (normals, slopes)
+    )
+    across = np.r_[normals[np.abs(normals @ point) < _ALONG * np.linalg.norm(point)], slopes]
+    way = point - np.linalg.pinv(across, 1e-5) @ (across @ point)
+    if np.linalg.norm(way) > np.linalg.norm(point) / 2:
+        yield np.where(np.abs(way) > 1e-9 * np.abs(way).max(), way, 0)
 
 
 def _candidates(
-    probe: Evaluator, space: _Unbounded, here: Point, scales: np.ndarray
+    probe: Evaluator, space: _Unbounded, here: Point, scales: np.ndarray, normals: np.ndarray | None
 ) -> Iterator[Any]:
     """The slopes at any points are all at right angles to a flat direction."""
     values, size = space.read(here.coordinates), len(scales)
+    furthest = values[np.abs(values).max(1).argmax()]
     yield from (x for x in (*space.common_shifts(), values.mean(0)) if x.any())
     if size > _MOST_SEARCHED:
+        yield from _way_out(normals, space.read(here.gradient), furthest)
         return
     around = take(here.coordinates, np.arange(size + 8) % len(values))
     steps = scales * np.random.default_rng(0).normal(size=(size + 8, size))
-    points = probe(space.moved(around, steps))
-    slopes = space.read(points.gradient)[finite_rows(points)]
+    # Beyond a wall the value is −inf, but the slope goes on.
+    slopes = space.read(probe(space.moved(around, steps)).gradient)
+    slopes = slopes[finite_rows(slopes)]
+    yield from _way_out(normals, slopes, furthest)
     if len(slopes) >= size:
         units = np.abs(slopes).max(0)
         units = np.where(units > 0, units, 1)

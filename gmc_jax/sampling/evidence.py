@@ -19,7 +19,6 @@ from gmc_jax.results.result import Result
 from gmc_jax.runtime.args import check_args
 from gmc_jax.runtime.density import trace_density
 from gmc_jax.runtime.workers import one_blas_thread
-from gmc_jax.sampling.equalities import equalities_of
 from gmc_jax.sampling.hints import find_hints
 from gmc_jax.sampling.integral import LEAST_OVERLAP, Integral
 from gmc_jax.sampling.options import SampleCall
@@ -39,13 +38,14 @@ class Evidence:
     log_constant: float  # a ready model's, which was added
     log_symmetries: float  # the order of the group that was found; some of it may keep a mode
     rungs: int
+    log_copies: float  # of a mode, under that group
 
     def __repr__(self) -> str:
         notes = [f"log evidence {self.log_evidence:.3f} ± {self.error:.3f}"]
         if self.log_constant:
             notes.append(f"with the model's log_constant of {self.log_constant:.3f}")
-        if self.log_symmetries:
-            notes.append(f"counting {np.exp(min(self.log_symmetries, 700)):.6g} symmetries")
+        if self.log_copies:
+            notes.append(f"counting {np.exp(min(self.log_copies, 700)):.6g} copies of each mode")
         if self.rungs:
             notes.append(f"over {self.rungs} rungs")
         return ", ".join(notes)
@@ -92,9 +92,9 @@ def integrate(call: SampleCall) -> tuple[Evidence, list[Doubt]]:
     """`evidence`, with no warning raised."""
     layout, key = Layout.of(call.manifold), check_key(call.rng_key)
     _check_measures(layout)
-    if equalities_of(call, layout) is not None:
-        raise ValueError("evidence cannot integrate over the surface of equalities.")
     density = trace_density(call.logdensity_fn, layout, call.args, None, call.inequalities)
+    if call.equalities is not None or density.code.has_equalities:
+        raise ValueError("evidence cannot integrate over the surface of equalities.")
     if needs_trace(layout, key, density.data, call.initial_position, call.warm_start):
         raise ValueError("evidence cannot be used under jit or vmap, since it must see its draws.")
     record = call.record
@@ -131,8 +131,9 @@ def integrate(call: SampleCall) -> tuple[Evidence, list[Doubt]]:
         constant,
         integral.whole_group.log_order,
         integral.rungs,
+        integral.log_copies,
     )
-    return outcome, list(_doubts(found, integral.are_apart, hints))
+    return outcome, [*_doubts(found, integral.are_apart, hints), *integral.doubts.values()]
 
 
 def _check_measures(layout: Layout) -> None:

@@ -20,7 +20,6 @@ class Hints:
     layout: Layout = static()
     free_signs: tuple[str, ...] = static(default=())  # which tempering would mix, but slowly
     check: Any = static(default=None)  # gives doubts, from a draw's `Point` and the args
-    equalities: Any = static(default=None)
 
     def starts_for(self, num_chains: int) -> Tree:
         if self.starts is None:

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmc_jax.adaptation.peaks.symmetries import Group, Leaves, find_group
+from gmc_jax.adaptation.peaks.groups import Group, Leaves
+from gmc_jax.adaptation.peaks.symmetries import find_group
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.common.anywhere import copies
+from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import take
 from gmc_jax.diagnostics.bridge import Bridge, Rung, bridge, next_beta
 from gmc_jax.diagnostics.convergence import FEWEST_DRAWS, mixing
@@ -29,7 +31,9 @@ LEAST_OVERLAP, _SMALL_ERROR = 0.1, 0.04
 _MOST_RUNGS = 100
 # A bridge reads draws with at most so many numbers in all, but at least so many draws.
 _NUMBERS, _FEWEST = 4_000_000, 400
-_TRIED_POSITIONS = 12
+_TRIED_POSITIONS, _STRETCH = 12, 100
+# What a rung may warn of with no harm: the ratios that it is read for are the same in all copies.
+_OF_COPIES = ("symmetry", "possible_symmetry")
 # Chains are in one copy of one mode if their log ratios and their means agree to this R-hat.
 _AGREEMENT = 1.2
 
@@ -54,14 +58,20 @@ class Integral:
         if tuner.jumps and tuner.shared.modes:
             peaks = self._probe.positions(tuner.shared.modes.peaks)
             some = [np.concatenate(x) for x in zip(some, peaks, strict=True)]
-        self.whole_group = self.group = find_group(layout, self._probe.logdensity, some)
-        if not tuner.jumps:
-            self.group = self.group.moving(self._draws)
-        self.are_apart, self.rungs = False, 0
+        self.whole_group = find_group(layout, self._probe.logdensity, some)
+        self._reference = references.of_warm_up(layout, tuner)
+        if tuner.jumps and self._reference:
+            modes = list(self._in_each_chart(self._reference, _STRETCH))
+        else:
+            # In a short stretch a chain seldom goes from one copy to another.
+            modes = [take(self._draws, (k, slice(-_STRETCH, None))) for k in range(min(chains, 4))]
+        self.group, self._stays = self.whole_group.about(modes)
+        self.log_copies = self.group.log_order - self._stays.log_order
+        self.are_apart, self.rungs, self.doubts = False, 0, dict[str, Doubt]()
 
     def estimate(self) -> Bridge:
         """By one bridge from a law near the posterior, if that will do."""
-        draws, q = self._draws, references.of_warm_up(self._layout, self._tuner)
+        draws, q = self._draws, self._reference
         if q is None:
             # A law must not be fitted to the draws that judge it.
             half = draws[0].shape[1] // 2
@@ -73,9 +83,9 @@ class Integral:
             q = references.fitted_to(self._layout, folded, self._tuner)
             centres = [centre]
         else:
-            centres = list(self._centres(q))
+            centres = list(self._in_each_chart(q, 1, width=0))
         ends = self._ends(q, draws, self.group, centres)
-        found, copies_log = bridge(ends), self.group.log_order
+        found, copies_log = bridge(ends), self.log_copies
         is_good = found.overlap > LEAST_OVERLAP and found.error < _SMALL_ERROR
         if not (is_good or self._tuner.jumps or self.are_apart):
             if self.group.families:
@@ -88,23 +98,24 @@ class Integral:
             found = bridge([ends[0], *self._rungs_between(q, *ends), ends[1]])
         return found._replace(log_ratio=found.log_ratio + copies_log)
 
-    def _centres(self, q: Reference) -> Iterator[Leaves]:
+    def _in_each_chart(self, q: Reference, count: int, width: float = 1) -> Iterator[Leaves]:
         assert q.mixture is not None
-        others = copies(take(self._tuner.point.coordinates, (0,) * self._tuner.point.value.ndim), 1)
+        point = self._tuner.point
+        others = copies(take(point.coordinates, (0,) * point.value.ndim), count)
         for k in range(q.mixture.table.rows):
             chart = take(q.mixture.table.metrics, k)
-            yield self._probe.positions(q.mixture.placed(chart, 0 * chart.scale[None], others)[0])
+            z = width * self._rng.standard_normal((count, chart.noise_size), point.value.dtype)
+            yield self._probe.positions(q.mixture.placed(chart, z, others)[0])
 
     def _canonical(
-        self, q: Reference, positions: Leaves, group: Group, centres: list[Leaves]
-    ) -> Leaves:
-        """The copy of each position that is nearest to a chart's centre."""
-        each = [group.folded(positions, centre) for centre in centres]
-        if len(each) == 1:
-            return each[0]
-        fits = [q.parts(self._probe.coordinates(x))[:, k] for k, x in enumerate(each)]
-        best = np.argmax(fits, 0)
-        return [np.stack(x)[best, np.arange(len(best))] for x in zip(*each, strict=True)]
+        self, q: Reference, positions: Leaves, centres: list[Leaves]
+    ) -> tuple[Leaves, np.ndarray]:
+        """Each position's copy that is nearest to a chart's centre, and whether it is that."""
+        each = [self.group.fold(positions, centre) for centre in centres]
+        fits = [q.parts(self._probe.coordinates(x))[:, k] for k, (x, _) in enumerate(each)]
+        best = np.argmax(fits, 0), np.arange(len(positions[0]))
+        found = [(folded, self._stays.holds(elements)) for folded, elements in each]
+        return jax.tree.map(lambda *x: np.stack(x)[best], *found)
 
     def _ratios(self, q: Reference, coordinates: Coordinates) -> np.ndarray:
         ratios = self._probe(coordinates).value.astype(float) - q.log_density(coordinates)
@@ -117,12 +128,9 @@ class Integral:
             self._rng, max(len(positions[0]), _FEWEST), self._tuner.point.value.dtype
         )
         if group.families:
-            positions, before = (
-                self._canonical(q, positions, group, centres),
-                self._probe.positions(own),
-            )
-            for old, new in zip(before, self._canonical(q, before, group, centres), strict=True):
-                is_inside &= (old == new).reshape(len(old), -1).all(1)
+            # The cell is all that lies nearer to a centre than to any other copy of it.
+            positions = self._stays.scrambled(self._canonical(q, positions, centres)[0], self._rng)
+            is_inside &= self._canonical(q, self._probe.positions(own), centres)[1]
         coordinates = self._probe.coordinates(positions)
         top = Rung(1, self._ratios(q, coordinates).reshape(lead))
         if centres and lead[1] >= FEWEST_DRAWS:
@@ -180,6 +188,10 @@ class Integral:
             draws = [np.asarray(x) for x in result.draws]
             rung = Rung(beta, self._ratios(q, tuple(_flat(draws))).reshape(draws[0].shape[:2]))
             options = {"warm_start": result}
+            for kind, text in result._doubts:
+                if not (kind in _OF_COPIES and self.whole_group.families):
+                    opening = f"In the evidence's run at the inverse temperature {beta:.3g}: "
+                    self.doubts.setdefault(kind, Doubt(kind, opening + text))
             yield rung
 
 

@@ -14,14 +14,16 @@ from gmc_jax.common.anywhere import choose
 from gmc_jax.common.checks import check_count, check_key, float_dtype, with_plain_settings
 from gmc_jax.common.doubts import warn
 from gmc_jax.common.trees import Tree, take
-from gmc_jax.common.xla import home_device
+from gmc_jax.common.xla import home_device, traced_doubts
 from gmc_jax.engine.evaluator import batch_size, probe_of
 from gmc_jax.engine.starts import Search
 from gmc_jax.manifolds.layout import Coordinates, Layout
 from gmc_jax.manifolds.points import read_starts
+from gmc_jax.manifolds.surface import onto_surface
 from gmc_jax.runtime import programs
 from gmc_jax.runtime.density import trace_density
 from gmc_jax.runtime.effort import SMALL_ARRAYS, Effort
+from gmc_jax.sampling.equalities import no_more, traced_equalities
 from gmc_jax.sampling.tracing import needs_trace
 
 # L-BFGS has converged when this many steps in a row gain nothing.
@@ -47,6 +49,7 @@ def optimize(
     *,
     args: tuple[Any, ...] = (),
     inequalities: Callable[..., Tree] | None = None,
+    equalities: Callable[..., Tree] | None = None,
     optimizer: Any = None,
     num_starts: int = 32,
     num_steps: int = 1000,
@@ -64,6 +67,7 @@ def optimize(
         args: As for `sample`.
         inequalities: As for `sample`. Climbs start inside, and follow a log barrier whose weight
             falls to 10⁻⁶, so an optimum on a wall is reached from within.
+        equalities: As for `sample`. Every step ends on their surface.
         optimizer: Any of optax, which runs for `num_steps`. The default is L-BFGS, which stops
             when it has converged.
         num_starts: How many climbs.
@@ -85,11 +89,16 @@ def optimize(
     climber = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
     code, data, doubts, _ = trace_density(logdensity_fn, layout, args, None, inequalities)
     warn(doubts)
+    equalities, residuals = equalities or (no_more if code.has_equalities else None), None
+    if equalities is not None:
+        residuals = traced_equalities(logdensity_fn, layout, args, equalities)[0]
     given = read_starts(layout, initial_position, "initial_position", num_starts, programs.run_once)
     search = Search.of(layout, given, num_starts, 1, code.gradient_work + 1, code.walls is not None)
     search = dataclasses.replace(search, seekers=num_starts)
 
     def settle(coordinates: Coordinates) -> Coordinates:
+        if residuals is not None:
+            return onto_surface(layout, residuals, coordinates)
         return tuple(b.nearest(x) for b, x in zip(layout.blocks, coordinates, strict=True))
 
     def climb(data: Any, start: Coordinates, barrier: Any) -> tuple[Coordinates, Array]:
@@ -133,6 +142,7 @@ def optimize(
         return best, -value
 
     def climb_within(data: Any, start: Coordinates) -> tuple[Tree, Array]:
+        start = start if residuals is None else settle(start)
         if code.walls is None:
             end, value = climb(data, start, 0)
             return layout.position(end), value
@@ -155,9 +165,10 @@ def optimize(
         return Optimum(*take(ends, 0), *ends)
 
     if needs_trace(layout, rng_key, data, given):
+        warn(traced_doubts())
         return climb_all(data, rng_key, given)
     inputs = jax.device_put((data, rng_key, given), home_device())
-    is_known = layout.is_built_in and optimizer is None
+    is_known = layout.is_built_in and optimizer is None and residuals is None
     key = ("optimize", code.key, search, num_steps) if is_known else None
     optimum = programs.Program(climb_all, *inputs, key=key, effort=Effort(SMALL_ARRAYS))(*inputs)
     if not np.isfinite(optimum.logdensity):
@@ -165,6 +176,7 @@ def optimize(
             f"The highest log density found is {optimum.logdensity}: it is unbounded, or finite "
             "at no start. Check logdensity_fn and its data"
             + ", and the inequalities" * bool(code.walls)
+            + ", and that the equalities can be met" * (residuals is not None)
             + "."
         )
     return optimum

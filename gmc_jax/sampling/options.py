@@ -90,7 +90,7 @@ class Control:
 
     args: Any
     inequalities: Any
-    equalities: Any  # False also keeps out those of a ready model
+    equalities: Any  # False once they are met, or relaxed: then a ready model's are not sought
     num_samples: int
     target_ess: float | None
     max_seconds: float | None

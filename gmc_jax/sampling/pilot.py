@@ -55,8 +55,8 @@ class Equations:
         nudges = _NUDGE * np.random.default_rng(0).normal(size=self._dispersed.shape)
         expected = (slopes @ nudges[..., None])[..., 0]
         misses = np.abs(self(self._dispersed + nudges)[0] - values - expected)
-        is_real = np.nanmedian(misses, 0) < np.nanmedian(np.abs(expected), 0) / 2
-        sizes = np.nanmedian(np.abs(values), 0) + np.nanmedian(np.abs(expected), 0)
+        is_real = _median(misses) < _median(np.abs(expected)) / 2
+        sizes = _median(np.abs(values)) + _median(np.abs(expected))
         rounding = _ROUNDINGS * np.finfo(float_dtype()).eps * max(1, sizes[is_real].max(initial=0))
         if (is_lost := ~is_real & ~(sizes <= rounding)).any():
             k = is_lost.argmax()
@@ -71,7 +71,7 @@ class Equations:
 
     def typical(self, draws: np.ndarray) -> np.ndarray:
         """The size of each of the user's, at draws (chain, draw)."""
-        return np.sqrt(np.nanmean(self(_late(draws))[0][:, -self.count :] ** 2, 0))
+        return np.sqrt(_known(self(_late(draws))[0][:, -self.count :] ** 2).mean(0).filled(np.nan))
 
     def name(self, k: Any) -> str:
         """Of one of the user's."""
@@ -85,7 +85,7 @@ class Equations:
             np.linalg.solve(root, (vectors[:_POINTS] - centre).T).T,
             np.finfo(float_dtype()).eps,
         )
-        lengths = np.nanmedian(np.linalg.norm(self(centre + points @ root.T)[1] @ root, axis=2), 0)
+        lengths = _median(np.linalg.norm(self(centre + points @ root.T)[1] @ root, axis=2))
         weights = np.where(self._is_real & (lengths > 0), 1 / lengths, 0)
         for _ in range(_STEPS):
             values, slopes = self(vectors := centre + points @ root.T)
@@ -131,6 +131,14 @@ def _without_repeats(weights: np.ndarray, slopes: np.ndarray, rank: int, count: 
     else:
         last[last > 0] = np.median(last[last > 0])
     return weights
+
+
+def _known(values: np.ndarray) -> Any:
+    return np.ma.masked_invalid(values)
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    return np.ma.median(_known(values), 0).filled(np.nan)
 
 
 def _late(draws: np.ndarray) -> np.ndarray:

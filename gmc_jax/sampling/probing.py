@@ -24,6 +24,7 @@ _TRIALS, _CHAINS = 8, 4
 # The noise is measured over steps of this many standard deviations, along which a smooth density
 # follows the trapezoid rule to about 0.002. More than the limit distorts the Metropolis test.
 _NOISE_STEP, _NOISE_LIMIT = 0.3, 0.08
+_FEWEST_ROUNDINGS = 4
 # Another machine may round this many times worse than the noise that is seen here.
 _OTHER_MACHINE = 16
 
@@ -63,10 +64,16 @@ def noise_doubts(probe: Evaluator, state: RunState) -> Iterator[Doubt]:
     points, rng = cold_points(state, _CHAINS), np.random.default_rng(0)
     here, size = trial_points(state), sum(x[0].size for x in points.coordinates)
     scales = take(step_scales(probe, state, points), np.arange(_TRIALS) % len(points.value))
+    # Noise makes the scales collapse, and a step of under a few roundings would change nothing.
+    steps = (
+        np.fmax(_NOISE_STEP / math.sqrt(size) * scale, _FEWEST_ROUNDINGS * np.spacing(np.abs(x)))
+        for x, scale in zip(here.coordinates, scales, strict=True)
+    )
+    pairs = zip(here.coordinates, steps, strict=True)
     there = probe(
         tuple(
-            x + _NOISE_STEP / math.sqrt(size) * scale * rng.choice([-1, 1], x.shape)
-            for x, scale in zip(here.coordinates, scales, strict=True)
+            x + step * rng.uniform(0.5, 1.5, x.shape) * rng.choice([-1, 1], x.shape)
+            for x, step in pairs
         )
     )
     blocks = zip(here.coordinates, there.coordinates, here.gradient, there.gradient, strict=True)
@@ -88,7 +95,7 @@ def room_doubts(probe: Evaluator, state: RunState) -> Iterator[Doubt]:
     if probe.walls:
         walls = probe.walls_at(cold_points(state, _CHAINS).coordinates)
         # Only where there is no room does every chain lie on a wall.
-        if (walls.margins == 0).any(1).all() and (text := probe.walls.lack_of_room(walls)):
+        if walls.is_on_a_wall and (text := probe.walls.lack_of_room(walls)):
             yield Doubt("no_room", text)
 
 

@@ -25,7 +25,7 @@ from gmc_jax.runtime.density import Code, trace_density
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.runtime.workers import one_blas_thread, read_devices
 from gmc_jax.sampling.collect import Collector, warm_up_and_collect
-from gmc_jax.sampling.equalities import equalities_of, on_surface
+from gmc_jax.sampling.equalities import no_more, on_surface
 from gmc_jax.sampling.options import ResumeCall, keep_old_checkpoint
 from gmc_jax.sampling.probing import check_same_target, cold_points
 from gmc_jax.sampling.room import check_size
@@ -106,8 +106,7 @@ def go_on(call: ResumeCall) -> Result:
     outer = None
     if settings.embedding is not None:
         own = _read_layout(settings.layout, call.manifold)
-        if not (equalities := equalities_of(call, own) or settings.equalities):
-            raise ValueError("The run had equalities. Pass them again.")
+        equalities = call.equalities or settings.equalities or no_more
         embedding = dataclasses.replace(settings.embedding, layout=own)
         call, outer = on_surface(call, embedding, equalities, walls, record)
         walls, record = call.inequalities, call.record

@@ -29,7 +29,7 @@ from gmc_jax.runtime.density import trace_density
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.runtime.workers import one_blas_thread, read_devices
 from gmc_jax.sampling.collect import finished, warm_up_and_collect
-from gmc_jax.sampling.equalities import equalities_of, prepare
+from gmc_jax.sampling.equalities import no_more, prepare
 from gmc_jax.sampling.hints import find_hints
 from gmc_jax.sampling.options import SampleCall, keep_old_checkpoint, read_modes, read_recipe
 from gmc_jax.sampling.room import check_size, with_room
@@ -147,9 +147,13 @@ def report(result: Result) -> Result:
 def run(call: SampleCall) -> Result:
     """`sample`, with no warning raised."""
     began, rng_key, outer = time.monotonic(), check_key(call.rng_key), None
-    if (equalities := equalities_of(call, Layout.of(call.manifold))) is not None:
-        call, outer = prepare(call, equalities, run)
+    if call.equalities not in (None, False):
+        call.goal(Layout.of(call.manifold))
+        call, outer = prepare(call, run, began)
     layout = Layout.of(call.manifold)
+    density = trace_density(call.logdensity_fn, layout, call.args, call.record, call.inequalities)
+    if call.equalities is None and density.code.has_equalities:
+        return run(dataclasses.replace(call, equalities=no_more))
     num_chains, thin = check_count("num_chains", call.num_chains), check_count("thin", call.thin)
     num_warmup, record, goal = call.num_warmup, call.record, call.goal(layout)
     num_warmup = None if num_warmup is None else check_count("num_warmup", num_warmup, 0)
@@ -172,7 +176,6 @@ def run(call: SampleCall) -> Result:
         call.reparameterize,
     )
     devices = read_devices(call.devices)
-    density = trace_density(call.logdensity_fn, layout, call.args, record, call.inequalities)
     first, count = length_of(timetable(num_warmup)), goal.num_samples
     check_size(density.code, num_chains, count, first + count * thin)
     starts = read_starts(layout, start, "initial_position", num_chains, run_once)
@@ -211,8 +214,7 @@ def run(call: SampleCall) -> Result:
         funnels=funnels,
         record=record,
         inequalities=call.inequalities,
-        doubts=density.traced_doubts(num_chains * max(recipe.num_temperatures, 1))
-        + (_ONE_DRAW,) * (count == 1 and warm is None)
+        doubts=density.traced_doubts + (_ONE_DRAW,) * (count == 1 and warm is None)
         if is_traced
         else density.doubts,
     )

@@ -3,6 +3,7 @@
 from typing import Any
 
 from gmc_jax.adaptation.recipe import Recipe
+from gmc_jax.common import jaxprs
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.common.xla import is_tracing
@@ -10,7 +11,6 @@ from gmc_jax.engine.evaluator import batch_size
 from gmc_jax.engine.runner import loop_of
 from gmc_jax.engine.traced import TracedRunner
 from gmc_jax.manifolds.layout import Layout
-from gmc_jax.runtime import jaxprs
 from gmc_jax.runtime.density import Density
 
 

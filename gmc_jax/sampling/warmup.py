@@ -13,6 +13,7 @@ from gmc_jax.adaptation.state import no_rows
 from gmc_jax.common.checks import check_choice, check_count, check_key, with_plain_settings
 from gmc_jax.common.doubts import warn
 from gmc_jax.common.trees import Tree, take
+from gmc_jax.distributions.marks import refuse_equalities
 from gmc_jax.engine.clock import Clock
 from gmc_jax.engine.runner import Runner
 from gmc_jax.engine.warming import Warmed, warm_up
@@ -72,9 +73,10 @@ def warmup(
         layout, kernel, metric, target_acceptance_rate, reparameterize=reparameterize
     )
     density = trace_density(logdensity_fn, layout, args, None, inequalities)
+    refuse_equalities(density.code.gradient)
     starts = read_starts(layout, position, "position", 1, run_once)
     traced = needs_trace(layout, rng_key, density.data, starts, given)
-    warn(density.traced_doubts(1) if traced else density.doubts)
+    warn(density.traced_doubts if traced else density.doubts)
     recipe = dataclasses.replace(
         recipe,
         gradient_work=density.code.gradient_work,

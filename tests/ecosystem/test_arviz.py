@@ -1,4 +1,5 @@
 import arviz as az
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -50,3 +51,10 @@ def test_the_export_keeps_every_name_and_a_subspace_without_its_basis():
     np.testing.assert_array_equal(posterior["draw_"], result.draws["draw"])
     np.testing.assert_allclose(posterior["span_projector"], span @ span.mT, atol=1e-12)
     assert posterior["w"].dims == ("chain", "draw", "kind")
+
+
+@pytest.mark.parametrize(("batch", "name"), [((2,), "run"), ((2, 3), "run_0"), ((2, 3), "run_1")])
+def test_a_batch_keeps_a_parameter_with_the_name_of_its_axis(batch, name):
+    one = gmc.sample(KEY, lambda p: 0.0, {name: gmc.Circle()}, metric="unit")
+    many = jax.tree.map(lambda x: np.broadcast_to(x, (*batch, *np.shape(x))), one)
+    np.testing.assert_array_equal(many.to_arviz().posterior[name + "_"], many.draws[name])

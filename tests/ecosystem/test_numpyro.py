@@ -197,3 +197,12 @@ def learned_bingham():
 def test_what_would_be_quietly_wrong_is_refused(kernel, args, message):
     with pytest.raises((TypeError, ValueError), match=message):
         kernel.init(KEY, 10, None, args, {})
+
+
+@pytest.mark.parametrize("backend", ["cpu", "cuda"])
+def test_the_kernel_calls_back_only_where_there_is_a_host_backend(backend, monkeypatch):
+    kernel = GeodesicNUTS(lambda: numpyro.sample("phase", dist.Uniform(0, 6.283)), metric="frame")
+    state = jax.eval_shape(lambda key: kernel.init(key, 50, None, (), {}), KEY)
+    monkeypatch.setattr("jax.extend.backend.backends", lambda: {backend: None})
+    step = jax.make_jaxpr(lambda state: kernel.sample(state, (), {}))(state)
+    assert bool(step.effects) == (backend == "cpu")

@@ -1,6 +1,7 @@
 """What a GPU gets, read and run without one."""
 
 import re
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,9 @@ import pytest
 
 import gmc_jax as gmc
 from benchmarks.devices.loops import globe, pulled, runner_after, warmed
-from gmc_jax.common import xla
+from gmc_jax.common import jaxprs, xla
 from gmc_jax.engine import runner
-from gmc_jax.runtime import jaxprs, programs
+from gmc_jax.runtime import memory, programs
 from tests.support import KEY, has_array, ignore_doubts, listen, run_python, vmf
 
 pytestmark = pytest.mark.usefixtures("accelerator", "float32")
@@ -115,7 +116,14 @@ def test_compiler_options_follow_the_device(monkeypatch):
     assert xla.known(xla.SAFE).items() <= gmc.compiler_options().items()
     monkeypatch.setattr(xla, "has_cpu_compiler", lambda: False)
     assert gmc.compiler_options() == {}
-    assert "WHILE" in gmc.compiler_options(cuda_graphs=True)["xla_gpu_enable_command_buffer"]
+    graphed = gmc.compiler_options(cuda_graphs=True)["xla_gpu_enable_command_buffer"].split(",")
+    assert {"WHILE", "FUSION", "DYNAMIC_SLICE_FUSION"} <= set(graphed)
+
+
+def test_a_device_that_reports_no_memory_is_taken_to_have_enough(monkeypatch):
+    card = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 0})
+    monkeypatch.setattr(memory, "home_device", lambda: card)
+    assert gmc.sample(KEY, vmf, gmc.Sphere(3), metric="frame").draws.shape == (4, 1000, 3)
 
 
 @pytest.mark.slow

@@ -79,32 +79,49 @@ def test_every_program_of_the_sampler_turns_the_faulty_library_off(monkeypatch):
     assert all(xla.known(xla.SAFE).items() <= each.items() for each in options)
 
 
+def tiny_sample(key):
+    return gmc.sample(key, vmf, gmc.Sphere(3), metric="unit", num_warmup=0).draws
+
+
+def one_step(key):
+    kernel = gmc.hmc(vmf, gmc.Sphere(3), 0.1, 2)
+    return kernel.step(key, kernel.init(jnp.eye(3)[0]))[0].position
+
+
 @pytest.mark.parametrize(
-    ("version", "rows", "flags", "warns"),
+    "call",
     [
-        ("0.10.2", 20_001, "", True),
-        ("0.10.2", 1000, "", False),
-        ("0.12.1", 20_001, "", False),
-        ("0.10.2", 20_001, "--xla_cpu_experimental_ynn_fusion_type=individual_dot", False),
+        tiny_sample,
+        one_step,
+        lambda key: gmc.optimize(key, vmf, gmc.Sphere(3), num_starts=1),
+        lambda key: gmc.warmup(key, vmf, gmc.Sphere(3), jnp.eye(3)[0], metric="unit")[0].position,
     ],
 )
-def test_long_sums_under_a_faulty_compiler_are_told_of(version, rows, flags, warns, monkeypatch):
-    def run(key, y):
-        def density(x):
-            return -jnp.sum((y - x) ** 2)
+def test_every_traced_call_tells_of_a_faulty_compiler(call, monkeypatch):
+    monkeypatch.setattr(jaxlib, "__version__", "0.10.2")
+    assert "jaxlib!=0.10.2" in listen(jax.eval_shape, lambda key: call(key), KEY)[1]["compiler"]
 
-        return gmc.sample(key, density, gmc.Euclidean(), metric="unit", num_warmup=0).draws
 
+@pytest.mark.parametrize(
+    ("version", "flags"),
+    [("0.10.1", ""), ("0.10.2", "--xla_cpu_experimental_ynn_fusion_type=individual_dot")],
+)
+def test_a_sound_compiler_draws_no_warning(version, flags, monkeypatch):
     monkeypatch.setattr(jaxlib, "__version__", version)
     monkeypatch.setenv("XLA_FLAGS", flags)
-    assert ("compiler" in listen(jax.eval_shape, run, KEY, np.ones(rows))[1]) == warns
+    assert not listen(jax.eval_shape, lambda key: tiny_sample(key), KEY)[1]
 
 
-def test_chains_count_as_rows_of_a_sum(monkeypatch):
-    def run(key):
-        options = {"num_chains": 20_000, "num_warmup": 0, "num_samples": 2, "metric": "unit"}
-        return gmc.sample(key, lambda x: x.sum(), gmc.Sphere(3), **options).draws
+@pytest.mark.quick
+def test_sums_are_right_under_the_users_jit(float32):
+    def density(matrix, y):
+        return -(((y * (matrix * y[:, None]).sum(-1)).sum(-1) - 1) ** 2).sum() / len(y)
 
-    monkeypatch.setattr(jaxlib, "__version__", "0.10.2")
-    monkeypatch.setenv("XLA_FLAGS", "")
-    assert "compiler_options" in listen(jax.eval_shape, run, KEY)[1]["compiler"]
+    def run(key, y):
+        options = {"metric": "unit", "num_warmup": 0, "num_samples": 2}
+        return gmc.sample(key, density, gmc.Euclidean((3, 3)), args=(y,), **options)
+
+    rows = np.random.default_rng(0).normal(size=(12_000, 3))
+    result = jax.jit(run)(KEY, rows)
+    exact = [density(np.asarray(x, float), rows) for x in result.draws[:, -1]]
+    np.testing.assert_allclose(result.stats["lp"][:, -1], exact, 1e-3)

@@ -171,3 +171,101 @@ def test_aligned_quaternions_have_one_sign():
     result = listen(gmc.sample, KEY, density, gmc.Quaternion(scalar_first=True), **options)[0]
     aligned = result.align(symmetries=[lambda q: jnp.stack([-q[1], q[0], -q[3], q[2]])])
     assert aligned.summary()["x"].sd.max() < 0.04
+
+
+def heard_from(*arguments, **options):
+    return listen(gmc.sample, KEY, *arguments, **options)[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("power", [2, 4])
+def test_a_flat_density_that_overflow_fences_in_is_called_flat(power, float32):
+    def density(x, mask):
+        return -jnp.sum(mask * (x - 1) ** power)
+
+    assert next(iter(heard_from(density, gmc.Euclidean(3), args=(np.zeros(3),)))) == "flat"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unseen", [2, 3])
+def test_an_open_corridor_between_walls_is_called_flat(unseen, float32):
+    def walls(x):
+        return jnp.diff(x), 1 - jnp.diff(x[3:])
+
+    def density(x):
+        return -8 * jnp.sum((x[:3] - jnp.array([0.2, 0.9, 1.1])) ** 2)
+
+    space, options = gmc.Euclidean(3 + unseen), {"num_samples": 300}
+    assert "improper" in heard_from(density, space, inequalities=walls, **options)["flat"]
+    closed = heard_from(density, space, inequalities=lambda x: (walls(x), 9 - x[-1]), **options)
+    assert "flat" not in closed
+
+
+ROW = np.array([0.7, -0.31, 0.45])
+
+
+@pytest.mark.parametrize(
+    "walls",
+    [lambda q: (ROW @ q, -ROW @ q), lambda q: (ROW @ q - 0.2, 0.6 - jnp.sum(3 * ROW * q))],
+    ids=["signs", "bounds"],
+)
+def test_walls_on_a_sphere_that_leave_no_room_are_named(walls, float32):
+    try:
+        text = heard_from(lambda q: 0.0, gmc.Sphere(3), inequalities=walls, num_samples=50)[
+            "no_room"
+        ]
+    except ValueError as error:
+        text = str(error)
+    assert "leave no room" in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "density",
+    [
+        lambda q: (4e7 + 60 * q["x"][0] - q["e"] ** 2) - 4e7 * (q["x"] @ q["x"]),
+        lambda q: 60 * q["x"][0] + 2e4 * q["e"] - 1e8 + 1e4 - q["e"] ** 2 + 1e8 * (q["x"] @ q["x"]),
+    ],
+    ids=["constant", "square"],
+)
+def test_cancellation_is_named_on_every_key(density, float32):
+    space, options = {"x": gmc.Sphere(3), "e": gmc.Euclidean()}, {"num_warmup": 200}
+    for seed in range(8):
+        heard = listen(gmc.sample, jax.random.key(seed), density, space, num_samples=200, **options)
+        assert "float64" in heard[1]["precision"]
+
+
+@pytest.mark.parametrize("has_walls", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_nan_that_no_inequality_explains_is_told_of(has_walls, float32):
+    def density(x, beyond):
+        return jnp.where(x < 1, -(x**2) / 2, beyond)
+
+    def heard(beyond, bound):
+        walls = (lambda x, _, bound: bound - x) if has_walls else None
+        given = {"args": (beyond, bound), "inequalities": walls}
+        return heard_from(lambda x, beyond, _: density(x, beyond), gmc.Euclidean(), **given)
+
+    assert list(heard(np.nan, 3.0)) == ["nan"]
+    assert not (heard(np.nan, 1.0) if has_walls else heard(-np.inf, 3.0))
+
+
+def test_a_record_that_is_sometimes_nan_is_checked_on_its_other_draws():
+    def run(starts):
+        def record(x):
+            return {"root": jnp.sqrt(x[0]) + 100 * (x[1] > 0), "plain": x[0]}
+
+        def density(x):
+            return -(x[0] ** 2) / 2 - 50 * (jnp.abs(x[1]) - 2) ** 2
+
+        options = {"record": record, "initial_position": starts, "modes": False}
+        return listen(gmc.sample, KEY, density, gmc.Euclidean(2), **options)
+
+    result, heard = run([0.0, -2])
+    summary, roots = result.summary(), np.asarray(result.draws["root"])
+    assert not heard
+    assert f"root is NaN in {np.isnan(roots).mean():.2%} of the draws" in str(summary)
+    assert summary["root"].mean == pytest.approx(np.nanmean(roots))
+    assert 400 < summary["root"].ess < 1.5 * np.isfinite(roots).sum()
+    result, heard = run([[0.0, -2], [0, 2]] * 2)
+    assert "disagree on root" in "".join(heard.values())
+    assert result.diagnostics().r_hat["root"] > 1.5

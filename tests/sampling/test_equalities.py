@@ -11,6 +11,8 @@ from scipy import stats
 
 import gmc_jax as gmc
 from benchmarks.measure import lesser_ess
+from gmc_jax.engine import clock
+from gmc_jax.sampling import sample as sample_module
 from tests.support import KEY, assert_mean, haar_frames, importance, listen, vmf_mean
 
 SPACE = {"axis": gmc.Sphere(3), "normal": gmc.Euclidean(3), "size": gmc.Positive()}
@@ -240,3 +242,108 @@ def test_entries_that_are_fixed_raise_no_alarm_but_coarse_ones_do(float32):
     assert_mean(result.draws["axis"][..., 2], vmf_mean(2, 4))
     assert max(result.diagnostics().r_hat.values()) < 1.02
     assert "rounding" in run(3e7)[1]
+
+
+def lost_trace(chois):
+    return np.einsum("...iaja->...ij", np.reshape(chois, (-1, 2, 2, 2, 2))) - np.eye(2) / 2
+
+
+def unital(p, *_):
+    return jnp.einsum("iaib->ab", p["choi"].reshape(2, 2, 2, 2)) - jnp.eye(2) / 2
+
+
+@pytest.mark.slow
+def test_a_models_equalities_hold_beside_the_users(float32):
+    density, space, args = gmc.models.process_tomography(*experiment(np.eye(2), 100))
+    result = gmc.sample(KEY, density, space, args=args, equalities=unital, num_samples=300)
+    chois = gmc.resume(result, density, args=args, num_samples=10).draws["choi"].reshape(-1, 4, 4)
+    assert np.abs(lost_trace(chois)).max() < 1e-4
+    assert np.abs(jax.vmap(unital)({"choi": chois})).max() < 1e-4
+
+
+@pytest.mark.slow
+def test_a_models_equalities_hold_inside_a_density_of_the_users(float32):
+    model = gmc.models.process_tomography(*experiment(np.eye(2), 100))
+
+    @jax.jit
+    def with_a_prior(p):
+        prior = -((p["level"] - p["channel"][0, 0].real) ** 2) / 2
+        return model.logdensity_fn({"choi": p["channel"]}, *model.args) + prior
+
+    space = {"channel": gmc.DensityMatrix(4), "level": gmc.Euclidean()}
+    draws = gmc.sample(KEY, with_a_prior, space).draws
+    assert np.abs(lost_trace(draws["channel"])).max() < 1e-4
+    assert_mean((draws["level"] - draws["channel"][..., 0, 0].real) ** 2, 1)
+
+
+@pytest.mark.slow
+def test_optimize_keeps_a_models_equalities(float32):
+    model = gmc.models.process_tomography(*experiment(np.eye(2), 100))
+    peak = gmc.optimize(KEY, *model[:2], args=model.args, num_starts=4)
+    assert np.abs(lost_trace(peak.position["choi"])).max() < 1e-4
+    best_draw = gmc.sample(KEY, *model[:2], args=model.args).stats["lp"].max()
+    assert best_draw - 1e-2 < peak.logdensity < best_draw + 3
+
+
+def test_optimize_finds_the_peak_on_a_surface(float32):
+    def height(p):
+        return p["x"] @ jnp.array([3.0, 4, 12]) - (p["y"] - 1) ** 2
+
+    def level(p):
+        return p["x"][2] - 0.6, p["y"] - 2
+
+    space = {"x": gmc.Sphere(3), "y": gmc.Positive()}
+    peak = gmc.optimize(KEY, height, space, equalities=level, num_starts=4)
+    np.testing.assert_allclose(peak.position["x"], [0.48, 0.64, 0.6], atol=1e-3)
+    assert peak.logdensity == pytest.approx(10.2, abs=1e-3)
+
+
+def test_what_cannot_keep_a_models_equalities_refuses_it():
+    model = gmc.models.process_tomography(*experiment(np.eye(2), 100))
+    start = model.initial_position
+
+    def density(p):
+        return model.logdensity_fn(p, *model.args)
+
+    for call in (
+        lambda: gmc.evidence(KEY, density, model.manifold),
+        lambda: gmc.warmup(KEY, density, model.manifold, start),
+        lambda: gmc.nuts(density, model.manifold, 0.1).init(start),
+        lambda: gmc.sample(KEY, jax.checkpoint(density), model.manifold),
+    ):
+        with pytest.raises(ValueError, match="equalities"):
+            call()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_pilot_survives_draws_on_the_edge_of_their_space(float32):
+    inputs, bases, _ = experiment(np.eye(2), 1)
+    chances = np.abs(np.einsum("moa,sa->smo", bases.conj(), inputs)) ** 2
+    model = gmc.models.process_tomography(inputs, bases, np.round(100_000 * chances))
+    options = {"args": model.args, "num_warmup": 50, "num_samples": 20}
+    result = listen(gmc.sample, KEY, *model[:2], **options)[0]
+    assert model.fidelity(result, np.eye(2)).min() > 0.999
+
+
+@pytest.mark.slow
+def test_the_pilot_keeps_to_the_deadline(monkeypatch):
+    transitions, run = [], sample_module.run
+
+    def counted(call):
+        result = run(call)
+        transitions.append(result._settings.num_warmup + result.stats["lp"].shape[1])
+        return result
+
+    monkeypatch.setattr(sample_module, "run", counted)
+    monkeypatch.setattr(clock, "_LEAST_WARMUP", 0)
+    options = {"equalities": lambda x: x.sum() - 1, "max_seconds": 1e-3}
+    result, heard = listen(gmc.sample, KEY, lambda x: -x @ x / 2, gmc.Euclidean(3), **options)
+    assert "deadline" in heard
+    assert sum(transitions) < 100
+    np.testing.assert_allclose(result.draws.sum(-1), 1)
+
+
+def test_too_many_numbers_are_refused_by_name():
+    with pytest.raises(ValueError, match="equalities allows at most 1,500 numbers"):
+        gmc.sample(KEY, lambda x: -x @ x, gmc.Euclidean(100_000), equalities=jnp.sum)

@@ -1,5 +1,6 @@
 """The evidence, against integrals that are known."""
 
+import dataclasses
 import math
 
 import jax
@@ -12,6 +13,8 @@ import gmc_jax as gmc
 from benchmarks.integrals import INTEGRALS
 from gmc_jax.flows.generators import Generators
 from gmc_jax.manifolds.layout import Layout
+from gmc_jax.sampling import integral
+from gmc_jax.sampling.sample import run
 from tests.support import ERRORS, KEY, ellipsoid, haar_frames, listen, vmf
 
 FAST = ("normal", "wide_direction", "signs_and_labels")
@@ -146,3 +149,46 @@ def test_what_it_cannot_do_is_refused():
         gmc.evidence(KEY, vmf, gmc.Implicit(ellipsoid, 3))
     with pytest.raises(ValueError, match="under jit"):
         jax.jit(lambda key: gmc.evidence(key, vmf, gmc.Sphere(3)).error)(KEY)
+
+
+def wells(x, tilt=0.0):
+    """Two in each coordinate, of mass 1 and exp(tilt)."""
+    normal = jax.scipy.stats.norm.logpdf
+    return jnp.logaddexp(normal(x, 6), tilt + normal(x, -6)).sum()
+
+
+@pytest.mark.slow
+def test_a_copy_that_a_wall_cuts_off_is_not_counted(float32):
+    options = {"inequalities": lambda x: x.sum() + 6, "initial_position": np.array([6.0, 6])}
+    assert_is(gmc.evidence(KEY, wells, gmc.Euclidean(2), **options), math.log(3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tilt", [0.0, -2.0])
+def test_a_large_log_density_does_not_make_unequal_modes_copies(tilt, float32):
+    found = gmc.evidence(KEY, lambda x: wells(x, tilt) - 3e5, gmc.Euclidean(), modes=True)
+    assert_is(found, np.logaddexp(0, tilt) - 3e5)
+    assert ("counting 2 copies" in repr(found)) == (tilt == 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("tilt", "copies"), [(0.0, 2), (-1.0, 1)])
+def test_changes_that_leave_a_mode_where_it_is_make_no_copies(tilt, copies, float32):
+    def density(x):
+        return wells(x[0], tilt) + jax.scipy.stats.norm.logpdf(x[1:]).sum()
+
+    found = gmc.evidence(KEY, density, gmc.Euclidean(13), modes=True)
+    assert_is(found, np.logaddexp(0, tilt))
+    assert found.log_copies == pytest.approx(math.log(copies))
+
+
+@pytest.mark.slow
+def test_the_warnings_of_a_rung_are_raised(float32, monkeypatch):
+    def short_run(call):
+        return run(dataclasses.replace(call, num_samples=12))
+
+    monkeypatch.setattr(integral, "run", short_run)
+    logdensity, manifold, *_ = INTEGRALS["free_phase"]()
+    found, heard = listen(gmc.evidence, KEY, logdensity, manifold)
+    assert found.rungs
+    assert "inverse temperature" in heard["few_draws"]

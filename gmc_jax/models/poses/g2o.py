@@ -167,7 +167,7 @@ def _check(records: list[Record], *by_role: list[Record]) -> None:
     seen: dict[tuple[str, int], Record] = {}
     for x in (x for x in records if x.form.role in _DEFINED):
         first = seen.setdefault((x.form.role, x.ids[0]), x)
-        if first.pose != x.pose and not np.allclose(*_poses([first, x]), 0, 1e-9):
+        if first.pose != x.pose and np.ptp(_poses([first, x]), axis=0).max() > 1e-9:
             what = _DEFINED[x.form.role].format(x.ids[0])
             raise ValueError(f"lines {first.line} and {x.line} give {what}.")
     moved = {x.ids[0]: x.line for x in offsets if any(x.pose[:6])}

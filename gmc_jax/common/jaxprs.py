@@ -1,5 +1,6 @@
 """Traced functions: their constants, their operations and the work that they take."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -59,6 +60,52 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def labels(jaxpr: Any) -> list[str]:
+    """That `checkpoint_name` has left."""
+    return [e.params["name"] for e in equations(jaxpr) if e.primitive.name == "name"]
+
+
+def labelled(
+    jaxpr: Any, inputs: list[Any], is_wanted: Callable[[str], bool]
+) -> Iterator[tuple[str, Any]]:
+    """The values with such labels that need no input that is None. Nothing else is computed."""
+    for label, value in _lazily_labelled(jaxpr, [None if x is None else _later(x) for x in inputs]):
+        if is_wanted(label):
+            yield label, value()
+
+
+def _later(value: Any) -> Callable[[], Any]:
+    return lambda: value
+
+
+def _lazily_labelled(jaxpr: Any, inputs: list[Any]) -> Iterator[tuple[str, Any]]:
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    for equation in jaxpr.eqns:
+        given: list[Any] = [
+            _later(x.val) if isinstance(x, core.Literal) else known.get(x) for x in equation.invars
+        ]
+        if equation.primitive.name == "name" and given[0]:
+            yield equation.params["name"], given[0]
+        elif equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            yield from _lazily_labelled(inner, [*map(_later, inner.consts), *given])
+        if all(given) and not equation.effects:
+            outputs = functools.cache(functools.partial(_compute, equation, given))
+            for i, variable in enumerate(equation.outvars):
+                known[variable] = lambda outputs=outputs, i=i: outputs()[i]
+
+
+def _compute(equation: Any, given: list[Any]) -> list[Any]:
+    if equation.primitive.name == "name":
+        return [given[0]()]
+    with jax.ensure_compile_time_eval():
+        arguments = [value() for value in given]
+        if inner := equation.params.get("call_jaxpr"):
+            return core.jaxpr_as_fun(inner)(*arguments)
+        outcome = equation.primitive.bind(*arguments, **equation.params)
+    return outcome if equation.primitive.multiple_results else [outcome]
+
+
 def largest_array(jaxpr: Any) -> int:
     """The entries of the largest array that it computes."""
     return max((_size(v) for e in equations(jaxpr) for v in e.outvars), default=1)
@@ -68,12 +115,6 @@ def longest_sum(jaxpr: Any) -> int:
     """The most terms that it adds into one number, outside matrix products."""
     sums = (e for e in equations(jaxpr) if e.primitive.name.startswith("reduce"))
     return max((_size(e.invars[0]) // max(_size(e.outvars[0]), 1) for e in sums), default=1)
-
-
-def most_rows_in_a_sum(jaxpr: Any) -> int:
-    """The longest axis of an array that it sums, along any axis."""
-    sums = (e for e in equations(jaxpr) if e.primitive.name.startswith("reduce"))
-    return max((n for e in sums for n in e.invars[0].aval.shape), default=1)
 
 
 def work(jaxpr: Any) -> float:
