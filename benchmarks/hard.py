@@ -27,7 +27,8 @@ def half_sphere():
     def logdensity(x):
         return jnp.where(x[2] > 0, 2 * x[2], np.nan)
 
-    return Problem(logdensity, gmc.Sphere(3), columns, mean=[0, 0, 1 / -np.expm1(-2) - 1 / 2])
+    mean = [0, 0, 1 / -np.expm1(-2) - 1 / 2]
+    return Problem(logdensity, gmc.Sphere(3), columns, mean=mean, due=("nan",))
 
 
 def far_scales():

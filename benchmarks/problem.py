@@ -15,6 +15,7 @@ class Problem(NamedTuple):
     mean: Any = None  # of the first watched quantities
     error: Any = 0.0  # of that mean
     sd: Any = None
+    due: tuple = ()  # kinds of warning that are the right outcome
 
 
 def columns(*arrays):

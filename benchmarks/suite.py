@@ -62,7 +62,7 @@ def measure(problem, seed):
     squares = (values - values.mean((0, 1))) ** 2
     kept = float(np.asarray(result.stats["n_steps"], float).sum())
     return {
-        "warnings": sorted(kinds - _HARMLESS),
+        "warnings": sorted(kinds - _HARMLESS - set(problem.due)),
         "ess": lesser_ess(values),
         "kept_gradients": kept,
         "gradients": kept + sum(row.gradients for row in result.warmup),

@@ -15,7 +15,6 @@ from benchmarks.random_targets.judge import RIGHT, SILENT, excess, judge
 from tests.support import ROOT
 
 pytestmark = pytest.mark.usefixtures("float32")
-ONE_PART = [name for name, family in FAMILIES.items() if not family.has_rivals]
 
 
 def assert_right(name, door, count):
@@ -23,7 +22,7 @@ def assert_right(name, door, count):
     assert not [run for run in runs if run.verdict != RIGHT]
 
 
-@pytest.mark.parametrize("name", ONE_PART)
+@pytest.mark.parametrize("name", FAMILIES)
 def test_a_plain_call_is_right(name):
     assert_right(name, "plain", 4)
 

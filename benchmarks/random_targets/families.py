@@ -36,6 +36,7 @@ FAMILIES = {
     "peaks-3": mixture({"x": Flat(3)}, 5),
     "peaks-40": mixture({"x": Flat(40)}, 3),
     "skewed-peaks": mixture({"x": Flat(3, skewed)}, 3),
+    "stiff-peaks": mixture({"x": Flat(10, scales=20, is_turned=True)}, 3),
     "directions-3": mixture({"x": Round(gmc.Sphere(3))}, 5),
     "directions-30": mixture({"x": Round(gmc.Sphere(30))}, 3),
     "poses": mixture({"turn": _TURN, "shift": Flat(3)}, 3),

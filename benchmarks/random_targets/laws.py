@@ -47,6 +47,7 @@ class Flat:
     bend: Callable = straight
     scales: float = 1.5  # each axis is up to this many times wider or narrower
     is_correlated: bool = True
+    is_turned: bool = False  # so that those axes are not the coordinates'
 
     @property
     def manifold(self):
@@ -72,6 +73,7 @@ class Flat:
             rng.uniform(0, 0.6) / size**0.5
         )
         inverse = mixing / axes / widths[:, None, None]
+        inverse = inverse @ stats.ortho_group.rvs(size, 1, rng) if self.is_turned else inverse
         return {
             "centre": self.embedded(centres),
             "inverse": inverse,

@@ -126,6 +126,8 @@ def _restart(recipe: Recipe, plan: _Plan, before: Tuner, draws: Draws) -> _Plan:
 
     Modes are judged by their levels alone. Bounds on their mass would take a tenth more compiling.
     """
+    if recipe.pins_chains:
+        return plan
     xp, tuner, dimension = namespace(plan), plan.tuner, recipe.layout.dimension
     has_moved, modes = tuner.point.value != before.point.value, np.arange(len(plan.log_step))
     depths = rescue.depths_by_level(

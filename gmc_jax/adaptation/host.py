@@ -3,6 +3,7 @@
 from gmc_jax.adaptation import length, step_size
 from gmc_jax.adaptation.peaks.climber import Climber
 from gmc_jax.adaptation.refit import refit_table
+from gmc_jax.adaptation.search.plan import Charts
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.adaptation.timetable import LEARN, LEARNING, REVIEW, SCOUT, SETTLE, SURVEY, Window
 from gmc_jax.adaptation.trial import Trials
@@ -18,13 +19,11 @@ class HostWarmup:
         self._climber = Climber(windows)
         self._trials = Trials(windows, self._climber)
 
-    def run(self) -> None:
+    def run(self, charts: Charts | None) -> None:
         """The outcome is the windows' `latest`."""
         windows, schedule = self._windows, self._schedule
         is_tempered = self._recipe.num_temperatures
-        best = (
-            self._recipe.may_climb_first and not schedule.done and self._trials.climb_first()
-        ) or self._scout()
+        best = (charts and self._trials.chart_first(charts)) or self._scout()
         if best is not None and self._recipe.learns:
             best = self._learn(self._climber.rescue(best))
             windows.latest = windows.paced(best)

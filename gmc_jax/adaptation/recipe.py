@@ -1,7 +1,7 @@
 """Everything about a run that is fixed before it is compiled."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.flips import Flip
@@ -18,10 +18,11 @@ _AUTO_DENSE_LIMIT = 50_000
 _STEP_OVERHEAD = 1_500
 # Up to this dimension the joint root is a full matrix, whose fit takes under a second.
 FULL_JOINT_LIMIT = 1_500
-AS_NEEDED = -1
+# For `mode_starts`: the search goes on until it is sure; or it is the default, within a budget.
+AS_NEEDED, BRIEF = -1, -2
 JOINT_RANK = 48
-# Up to this dimension a climb takes fewer gradients than scouting does.
-_CLIMB_FIRST_LIMIT = 100
+# Up to this dimension a chart's fit takes fewer gradients than scouting does.
+_CHEAP_FIT_LIMIT = 100
 # The most numbers in all joint roots together.
 _ROOT_ENTRIES = 10_000_000
 # As many chains climb as there are superchains, and there are at most as many clusters.
@@ -45,7 +46,10 @@ class Recipe:
     reparameterize: bool = True
     has_walls: bool = False  # the user gave inequalities
     has_room_for_dense: bool = True
-    mode_starts: int | None = None  # the random starts of a search for modes, if there is one
+    # The loop reads neither of these, so runs that differ in them share their programs.
+    mode_starts: int | None = field(default=None, compare=False)  # of a search, if there is one
+    starts_choose: bool = field(default=False, compare=False)  # which modes are sampled
+    pins_chains: bool = False  # none is moved to another peak
 
     @property
     def learns(self) -> bool:
@@ -80,11 +84,28 @@ class Recipe:
         return self.may_turn and self.metric in ("auto", "joint") and not self.flips
 
     @property
-    def may_climb_first(self) -> bool:
-        """Whether warm-up climbs first, and goes straight to a chart if the peak is near normal."""
+    def searches_fully(self) -> bool:
+        """For every mode, as the user or a ready model has asked."""
+        return self.mode_starts not in (None, BRIEF)
+
+    @property
+    def searches(self) -> bool:
+        """By default only with a chart of every block, and without tempering."""
+        is_whole = self.generators.has_charts and len(self.generators.motions) == len(
+            self.layout.blocks
+        )
+        is_fit = is_whole and self.has_full_root and not self.num_temperatures
+        return not self.traced and (self.searches_fully or (self.mode_starts == BRIEF and is_fit))
+
+    @property
+    def has_cheap_fit(self) -> bool:
+        return self.generators.size <= _CHEAP_FIT_LIMIT
+
+    @property
+    def may_start_in_a_chart(self) -> bool:
+        """Whether warm-up skips its scouting if the search finds a peak that is near normal."""
         is_whole = len(self.chart_members) == len(self.layout.blocks)
-        is_cheap = self.generators.size <= _CLIMB_FIRST_LIMIT and not self.has_walls
-        return self.may_have_normal_chart and is_whole and is_cheap
+        return self.may_have_normal_chart and is_whole and self.has_cheap_fit and not self.has_walls
 
     @functools.cached_property
     def generators(self) -> Generators:

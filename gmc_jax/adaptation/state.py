@@ -98,16 +98,25 @@ class Row(NamedTuple):
     divergences: Numbers
     restarts: Numbers  # chains that began again from another at its end
     dropped: Numbers  # how far below the best lay the log mass of each mode that they left; or inf
+    search: Numbers  # before it: the climbs, the modes, and the log number of copies of the first
 
 
 def row_of(tuner: Tuner, size: Numbers, log_step: Numbers) -> Row:
     xp, step, length = namespace(tuner), tuner.step, tuner.shared.length
     zero, dropped = 0 * length, np.full(MOST_CLIMBERS, np.inf, length.dtype)
     pace = (xp.exp(median(xp.where(tuner.turns, step.log_size, log_step))), length, tuner.kinds)
-    return Row(zero + size, step.gradients.sum(), *pace, step.divergences.sum(), zero, dropped)
+    return Row(
+        zero + size,
+        step.gradients.sum(),
+        *pace,
+        step.divergences.sum(),
+        zero,
+        dropped,
+        np.zeros(3, length.dtype),
+    )
 
 
 def no_rows(tuner: Tuner) -> Row:
     none, blocks = np.zeros(0, tuner.shared.length.dtype), len(tuner.tuning.scales)
     kinds, dropped = np.zeros((0, blocks), np.int32), none.reshape(0, MOST_CLIMBERS)
-    return Row(none, none, none, none, kinds, none, none, dropped)
+    return Row(none, none, none, none, kinds, none, none, dropped, none.reshape(0, 3))

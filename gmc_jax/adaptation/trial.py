@@ -8,6 +8,7 @@ from gmc_jax.adaptation.candidates.joint import Joint
 from gmc_jax.adaptation.candidates.normal import NormalChart
 from gmc_jax.adaptation.candidates.normal_fit import refit_chart
 from gmc_jax.adaptation.peaks.climber import Climber
+from gmc_jax.adaptation.search.plan import Charts
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.adaptation.timetable import LEARN, LEARNING, Window
 from gmc_jax.adaptation.widths import sigma_by_root
@@ -32,12 +33,13 @@ class Trials:
                 return self._trial(proposed, best, candidate), True
         return best, False
 
-    def climb_first(self) -> Measured | None:
-        """The trial of a chart before any scouting. It is kept only if nothing could be cheaper."""
-        windows, starts = self._windows, self._windows.latest
+    def chart_first(self, charts: Charts) -> Measured | None:
+        """The trial of a search's chart, before any scouting. It stays if none could beat it."""
+        windows = self._windows
         chart = next(x for x in self._candidates if isinstance(x, NormalChart))
-        if not (windows.schedule.has(LEARN) and (tuner := chart.climb_first(starts))):
+        if not windows.schedule.has(LEARN):
             return None
+        tuner = chart.adopt(windows.latest, *charts)
         tuner, log_step = pace.afresh(tuner, chart.first_step)
         window = self.window(LEARNING[1])
         assert window is not None

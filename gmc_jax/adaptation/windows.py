@@ -1,6 +1,7 @@
 """Running the windows of a warm-up from the host, and keeping what they have shown."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -52,7 +53,6 @@ class Windows:
         self.latest = tuner  # fit to go on with, should warm-up be cut short
         # The blocks that may share a joint metric: each, until it is seen to cover its manifold.
         self.joinable = set(recipe.generators.motions)
-        self._early_gradients = 0.0  # gradients from before the first window
         self.hubs: Hubs | None = None
         self.large_funnels: tuple[Funnel, ...] = ()  # of a target that is too large for `hubs`
         self.has_tried_a_map = False
@@ -63,8 +63,6 @@ class Windows:
         draws = without_flips(recipe, tuner, draws, window.flips)
         log_step = step_size.tuned(tuner.step, window, recipe.target_acceptance_rate, tuner.turns)
         self.history.append(row_of(tuner, window.size, log_step))
-        self.add_to_last_row(gradients=self._early_gradients)
-        self._early_gradients = 0
         self.schedule.done += window.size
         tuner, is_mapped = rescale(recipe, tuner, draws, window.phase), tuner.is_mapped
         if recipe.learns and window.phase != SCOUT:
@@ -126,11 +124,13 @@ class Windows:
     def paced(self, seen: Measured) -> Tuner:
         return pace.set_pace(self.recipe, seen.tuner, seen.window, seen.log_step, seen.sigma)
 
-    def spend(self, gradients: float) -> None:
-        if self.history:
-            self.add_to_last_row(gradients=gradients)
-        else:
-            self._early_gradients += gradients
+    @contextlib.contextmanager
+    def counting(self) -> Iterator[Evaluator]:
+        """The gradients that are taken meanwhile belong to the last window."""
+        evaluator = self.driver.evaluator
+        before = evaluator.gradients
+        yield evaluator
+        self.add_to_last_row(gradients=evaluator.gradients - before)
 
     def add_to_last_row(self, **counts: float) -> None:
         row = self.history[-1]

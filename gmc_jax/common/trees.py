@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 Tree = Any
 T = TypeVar("T")
@@ -25,6 +26,16 @@ def node(cls: type[T]) -> type[T]:
 
 def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stack(trees: list[T]) -> T:
+    """On the host."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def concatenate(trees: list[T]) -> T:
+    """On the host."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
 def is_traced(tree: Tree) -> bool:

@@ -144,7 +144,7 @@ def _modes_doubt(opening: str, levels_differ: bool, is_tempered: bool) -> Doubt:
         )
     return Doubt(
         "possible_symmetry",
-        f"{opening}, though their log densities agree. No change of signs or order explains it, "
-        "but it may be a symmetry of another kind: give yours to result.align(name, "
+        f"{opening}, though their log densities agree. No built-in alignment cures it, but it "
+        "may be a symmetry all the same: give yours to result.align(name, "
         f"symmetries=[...]). If there is none, try {option} to weigh the modes.",
     )

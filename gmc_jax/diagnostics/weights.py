@@ -49,11 +49,10 @@ def weigh(labels: np.ndarray, count: int, echo: int = 1) -> tuple[Any, Any, Any]
 
 
 def mode_doubts(labels: np.ndarray, modes: Any) -> Iterator[Doubt]:
-    count = len(modes.peaks[0])
+    count = modes.number
     weights, _, ess = weigh(labels, count)
-    # Half of a chart's weight is an equal share, and half is its mass by the search.
-    shares = 2 * np.exp(modes.mixture.log_weights) - 1 / len(modes.labels)
-    expected = np.bincount(modes.labels, shares, count)
+    # Half of the weight of a mode's charts is an equal share, and half is its mass by the search.
+    expected = 2 * np.bincount(modes.labels, np.exp(modes.mixture.log_weights), count) - 1 / count
     is_unseen = (expected > 10 * _LIGHT) & (weights == 0)
     ess = np.where(is_unseen, 0, ess)[np.maximum(weights, expected) > _LIGHT]
     if count > 1 and ess.min() < ESS_FLOOR:
@@ -62,11 +61,4 @@ def mode_doubts(labels: np.ndarray, modes: Any) -> Iterator[Doubt]:
             f"Chains seldom jumped between the {count} modes: the label's ESS is {ess.min():.0f}, "
             "so their weights are unsure. The modes may be far from normal. Raise num_samples, or "
             "add tempering=True.",
-        )
-    if modes.lone_peaks:
-        yield Doubt(
-            "mode_search",
-            f"{int(modes.lone_peaks)} of the {count} modes were reached by only one of "
-            f"{int(modes.climbs)} climbs, so others may have been missed. Give modes a larger "
-            "number of starts, or add tempering=True.",
         )

@@ -93,7 +93,7 @@ class Evaluator:
         self._density, self.layout, self.batch = density, layout, batch_size(density.code, layout)
         self._maps: dict[str, programs.Program] = {}
         self._check: Callable[[], None] = lambda: None
-        self.precise_gradients, self._precise = 0, dict[Generators, _Batched]()
+        self.gradients, self._precise = 0, dict[Generators, _Batched]()
         examples = (self._blank(self.batch), np.zeros((), float_dtype()))
         worth = effort.for_probing(density.code, sum(map(size_of, layout.blocks)))
 
@@ -129,6 +129,7 @@ class Evaluator:
 
     def __call__(self, coordinates: Coordinates, barrier: float = 0) -> Point:
         self._check()
+        self.gradients += len(coordinates[0])
         coordinates = tuple(np.asarray(x, self._at_points.dtype) for x in coordinates)
         return Point(coordinates, *self._at_points(coordinates, barrier))
 
@@ -172,7 +173,7 @@ class Evaluator:
         count = program.batch * (_BATCHES_PER_CORE * num_cores() if xla.on_cpu() else 1)
         while rows := list(itertools.islice(moves, count)):
             self._check()
-            self.precise_gradients += len(rows)
+            self.gradients += len(rows)
             yield from zip(*program(np.stack(rows), anchors, point, barrier), strict=True)
 
     def _at_moves(self, generators: Generators) -> _Batched:

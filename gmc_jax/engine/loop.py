@@ -110,7 +110,7 @@ class Loop:
         """
         chains, tuning = batch
         first = chains.unpack()
-        blank = pack(self._blank_stats(len(first.key), first.point.value.dtype))
+        blank = pack(self._blank_stats(first, shared))
         each = self._of_all(len(first.key), shared.retrying)
 
         def transition(iteration: Array, run: tuple[Packed, Packed]) -> tuple[Packed, Packed]:
@@ -313,9 +313,9 @@ class Loop:
         )
         rate = recipe.transition.acceptance_rate(recipe.target_acceptance_rate)
         step = choose(segment.adapts, step_size.update(step, outcome, rate, turns), step)
-        return outcome.point, step, self._stats(size, outcome), outcome.memory
+        return outcome.point, step, self._stats(size, outcome, shared), outcome.memory
 
-    def _stats(self, step_size: Array, outcome: Outcome) -> dict[str, Array]:
+    def _stats(self, step_size: Array, outcome: Outcome, shared: Shared) -> dict[str, Array]:
         info = outcome.info
         stats = {
             "lp": outcome.point.logdensity,
@@ -329,19 +329,20 @@ class Loop:
             "outside_support": info.is_outside,
             "nan_density": info.is_nan,
         }
-        if self.recipe.mode_starts is not None:
+        if shared.modes is not None:
             stats["mode"] = 0 * info.num_integration_steps
         return stats | self.recipe.transition.stats(outcome)
 
-    def blank_kept(self, chains: Chain, data: Any) -> Kept:
+    def blank_kept(self, chains: Chain, shared: Shared, data: Any) -> Kept:
         """With the shapes of one draw of each chain."""
         kept = jax.vmap(functools.partial(self._read, False), (0, None))(chains, data)
-        return kept._replace(stats=self._blank_stats(len(chains.key), chains.point.value.dtype))
+        return kept._replace(stats=self._blank_stats(chains, shared))
 
-    def _blank_stats(self, num_chains: int, dtype: Any) -> dict[str, Array]:
-        real, flag, count = (jnp.zeros(num_chains, kind) for kind in (dtype, bool, np.int32))
+    def _blank_stats(self, chains: Chain, shared: Shared) -> dict[str, Array]:
+        kinds = (chains.point.value.dtype, bool, np.int32)
+        real, flag, count = (jnp.zeros(len(chains.key), kind) for kind in kinds)
         info = Info(real, flag, flag, flag, flag, real, real, count, count, flag)
-        return self._stats(real, Outcome(Point((), real, real, ()), info, count))
+        return self._stats(real, Outcome(Point((), real, real, ()), info, count), shared)
 
 
 def _after_jump(stats: dict[str, Array], landing: Landing, modes: Modes) -> dict[str, Array]:

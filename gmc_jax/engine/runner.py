@@ -15,7 +15,7 @@ from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.timetable import LEARN, Window
 from gmc_jax.common import xla
 from gmc_jax.common.checks import float_dtype
-from gmc_jax.common.trees import take
+from gmc_jax.common.trees import concatenate, take
 from gmc_jax.engine.clock import Clock
 from gmc_jax.engine.evaluator import Evaluator
 from gmc_jax.engine.loop import Chain, Kept, Loop, Segment
@@ -24,6 +24,7 @@ from gmc_jax.engine.starts import Search
 from gmc_jax.engine.state import RunState, start_state, window_rows
 from gmc_jax.kernels.target import Point, check_start
 from gmc_jax.manifolds.base import size_of
+from gmc_jax.manifolds.layout import Coordinates
 from gmc_jax.metrics.base import Memory
 from gmc_jax.metrics.sparse_root import SparseRoot
 from gmc_jax.runtime import effort, programs, thread_pool, workers
@@ -99,7 +100,7 @@ class Runner:
 
     def start(self, rng_key: jax.Array, starts: list[Any], given: Any) -> RunState:
         recipe, layout, given = self.recipe, self.recipe.layout, jax.tree.map(np.asarray, given)
-        if not recipe.may_climb_first and recipe.mode_starts is None:
+        if not (recipe.searches and (recipe.may_start_in_a_chart or recipe.searches_fully)):
             # The longest compilation goes first, and the others run beside it.
             blocks = tuple(
                 np.zeros((self.num_chains, *b.shape), float_dtype()) for b in layout.blocks
@@ -107,21 +108,29 @@ class Runner:
             zeros = np.zeros(self.num_chains, float_dtype())
             keys = np.zeros((self.num_chains, 2), np.uint32)
             self.prepare(start_state(recipe, keys, Point(blocks, zeros, zeros, blocks), given))
-        keys, points, where = self.find_starts(rng_key, starts, self.num_chains)
+        search, candidates = self._candidates(rng_key, starts)
+        (keys, points), where = search.run(candidates, self.probe), search.where
         if self.code.walls and not np.isfinite(points.value).all():
             self.code.walls.check(self.probe.walls_at(points.coordinates), where)
         check_start(layout, points, where)
         return start_state(recipe, keys, points, given)
 
-    def find_starts(
-        self, rng_key: jax.Array, starts: list[Any], count: int, *, are_distinct: bool = False
-    ) -> tuple[Any, Point, str]:
-        """Raw keys and points, and words for where they were sought."""
+    def dispersed(self, rng_key: jax.Array, count: int) -> Callable[[int], Coordinates]:
+        """So many points for each number, by the program that also makes the chains' own starts."""
+        search, candidates = self._candidates(rng_key, [None] * len(self.recipe.layout.factors))
+        rounds = -(-count // (search.seekers * search.width))
+
+        def pool(number: int) -> Coordinates:
+            parts = [candidates(np.int32(number * rounds + k))[1] for k in range(rounds)]
+            return take(concatenate(parts), slice(count))
+
+        return pool
+
+    def _candidates(self, rng_key: jax.Array, starts: list[Any]) -> tuple[Search, Any]:
         recipe, layout = self.recipe, self.recipe.layout
         search = Search.of(
-            layout, starts, count, self.probe.batch, recipe.frame_work, recipe.has_walls
+            layout, starts, self.num_chains, self.probe.batch, recipe.frame_work, recipe.has_walls
         )
-        search = dataclasses.replace(search, seekers=count, width=1) if are_distinct else search
         code, data = (self.code, self._data) if recipe.has_walls else (None, None)
 
         def candidates(rng_key: Any, starts: Any, data: Any, number: Any) -> Any:
@@ -133,10 +142,7 @@ class Runner:
         program = programs.Program(
             candidates, *inputs, np.int32(0), key=key if layout.is_built_in else None
         )
-        keys, points = search.run(
-            lambda n: jax.tree.map(np.asarray, program(*inputs, np.int32(n))), self.probe
-        )
-        return keys, points, search.where
+        return search, lambda n: jax.tree.map(np.asarray, program(*inputs, np.int32(n)))
 
     def prepare(self, state: RunState) -> Any:
         """The program for this state, which holds its metric and no other."""
@@ -175,7 +181,7 @@ class Runner:
 
     def no_draws(self, state: RunState) -> Kept:
         shapes = jax.eval_shape(
-            loop_of(self.recipe, self.code).blank_kept, state.chains, self._data
+            loop_of(self.recipe, self.code).blank_kept, state.chains, state.tuner.shared, self._data
         )
         return jax.tree.map(lambda x: np.zeros((len(x), 0, *x.shape[1:]), x.dtype), shapes)
 

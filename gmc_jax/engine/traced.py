@@ -126,7 +126,9 @@ class TracedRunner:
 
         if windows:
             state = jax.tree.map(jnp.asarray, state)
-            shapes = jax.eval_shape(self.loop.blank_kept, state.chains, self.data)
+            shapes = jax.eval_shape(
+                self.loop.blank_kept, state.chains, state.tuner.shared, self.data
+            )
             kept = jax.tree.map(
                 lambda x: jnp.zeros((len(x), capacity, *x.shape[1:]), x.dtype), shapes
             )

@@ -12,6 +12,7 @@ from gmc_jax.adaptation.following import end_window, has_moved_far
 from gmc_jax.adaptation.host import HostWarmup
 from gmc_jax.adaptation.ladder import refit_ladder
 from gmc_jax.adaptation.rungs import HotRungs
+from gmc_jax.adaptation.search.plan import Plan
 from gmc_jax.adaptation.state import Row, Tuner, no_rows
 from gmc_jax.adaptation.timetable import Schedule, Window, following, length_of
 from gmc_jax.adaptation.windows import Driver, Windows
@@ -26,6 +27,7 @@ class Warmed(NamedTuple):
     is_whole: bool
     funnels: tuple[Funnel, ...] = ()
     wasted: int = 0  # the first transitions, if they followed a warm start in vain
+    plan: Plan | None = None  # of the search, once that has been made
 
     @property
     def transitions(self) -> int:
@@ -81,7 +83,7 @@ def warm_up(
     clock.expect(expected)
     try:
         with np.errstate(all="ignore"), runner.probe.checking(check):
-            HostWarmup(windows).run()
+            HostWarmup(windows).run(None if schedule.done else begun.plan and begun.plan.charts)
     except OutOfTime:
         return so_far()
     return so_far(is_whole=True)

@@ -128,6 +128,18 @@ class Generators:
         held = {i: each[i].point_at(anchors[i], x) for i, x in parts}
         return tuple(riders.released(held).values())
 
+    def at(self, anchors: Any, points: Any, w: Any) -> tuple[Any, ...]:
+        """The points at w in the anchors' charts. A block that has no chart is moved by w."""
+        moved = list(self.move(anchors, points, w)[0]) if not self.has_charts else list(points)
+        for i, own in self.split(w).items():
+            if self.motions[i].has_chart:
+                moved[i] = self.motions[i].point_at(anchors[i], own)
+        return tuple(moved)
+
+    @property
+    def has_charts(self) -> bool:
+        return all(motion.has_chart for motion in self.motions.values())
+
     def log_measure(self, anchors: Any, w: Any) -> Any:
         each, parts = self._about(anchors), self.split(w).items()
         terms = {i: each[i].log_measure(anchors[i], x)[..., None] for i, x in parts}

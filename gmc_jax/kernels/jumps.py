@@ -55,10 +55,13 @@ class Modes(NamedTuple):
     """What a search found."""
 
     mixture: Mixture
-    labels: Any  # of each chart: the mode of which it holds a copy
-    peaks: Coordinates  # of each mode
+    labels: Any  # of each chart: the mode of which it holds a copy. A spare one has no weight
+    peaks: Coordinates  # of each mode, and then spare ones
     climbs: Any
-    lone_peaks: Any  # that matter, and that only one of those climbs reached
+
+    @property
+    def number(self) -> int:
+        return int(np.max(self.labels)) + 1
 
 
 class Landing(NamedTuple):

@@ -28,11 +28,29 @@ def heading(result: Any) -> str:
             f"{ladder.swap_rates.min():.2f} to {ladder.swap_rates.max():.2f}; "
             f"{ladder.round_trips.sum()} round trips"
         )
-    if (found := result._checkpoint.modes) is not None:
-        weights = np.sort(np.bincount(np.ravel(result.stats["mode"])))[::-1] / (chains * draws)
-        listed = ", ".join(f"{x:.3f}" for x in weights[:8])
-        text += f"\n{len(found.peaks[0])} modes from {int(found.climbs)} climbs; weights {listed}"
-    return "\n".join([text, *result.warmup._dropped_modes()])
+    return "\n".join([text, _search_line(result), *result.warmup._dropped_modes()])
+
+
+def _search_line(result: Any) -> str:
+    climbs, count, log_copies = np.sum(result._history.search, 0, float)
+    if (found := result._checkpoint.modes) is not None and not climbs:
+        text = f"{_modes(found.number)} from an earlier search of {int(found.climbs)} climbs"
+    elif not climbs:
+        return "No search for modes was made"
+    else:
+        text = f"{climbs:.0f} climbs found {_modes(count) if count else 'no clear peak'}"
+    if log_copies > 0:
+        number = f"{np.exp(min(log_copies, 700)):.5g}"
+        text += f", {'each ' * int(count > 1)}with {number} copies by a symmetry of signs or order"
+    if found is not None and found.number > 1:
+        labels = np.ravel(result.stats["mode"])
+        weights = np.sort(np.bincount(labels, minlength=found.number))[::-1] / len(labels)
+        text += f"; weights {', '.join(f'{x:.3f}' for x in weights[:8])}"
+    return text
+
+
+def _modes(count: float) -> str:
+    return f"{count:.0f} mode{'s' * int(count != 1)}"
 
 
 def batch_heading(result: Any) -> str:

@@ -32,6 +32,8 @@ def migrate(header: dict[str, Any], entries: Entries, layout: Layout) -> tuple[A
     if header["version"] <= 5 and header["kernel"] == "hmc":
         # No trajectory was retried then, but those of a resumed run are.
         entries = entries | {"state/retrying/levels": np.array(MOST_LEVELS, np.int32)}
+    if header["version"] <= 6:
+        header, entries = _from_version_6(header, entries)
     return header, entries
 
 
@@ -102,6 +104,17 @@ def _from_version_4(
         new[f"state/slots/{len(tables)}"] = slots
         tables.append([kind, blocks, rounds])
     return header | {"scales": header["forms"], "tables": tables, "entries": []}, new
+
+
+def _from_version_6(header: dict[str, Any], entries: Entries) -> tuple[Any, Entries]:
+    """Version 6 searched only when asked, so any other run had the modes that its starts chose."""
+    doubts, transitions = header["doubts"], entries["warmup/transitions"]
+    if np.any(entries.get("state/modes/lone_peaks", 0)):
+        text = "Some modes were reached by only one climb, so others may have been missed."
+        doubts = [*doubts, ["mode_search", text]]
+    more = {"starts_choose": header["mode_starts"] is None, "pins_chains": False, "doubts": doubts}
+    search = np.zeros((*transitions.shape, 3), transitions.dtype)
+    return header | more, entries | {"warmup/search": search}
 
 
 def _under(prefix: str, entries: Entries, new_prefix: str) -> Entries:

@@ -58,7 +58,7 @@ class Result:
         draws: A position, or what `record` returned, with leading axes (chain, draw).
         stats: (chain, draw) arrays: `lp`, `acceptance_rate`, `step_size`, `n_steps`, `energy`,
             `energy_error`, `diverging`, `failed`, `outside_support` and `nan_density`; for NUTS
-            also `tree_depth` and `reached_max_treedepth`, for HMC `retries`, and with `modes` a
+            also `tree_depth` and `reached_max_treedepth`, for HMC `retries`, and beside `modes` a
             label `mode`. `lp` is the density as you wrote it, and `n_steps` counts gradients. With
             `thin`, `n_steps`, `retries` and the flags cover the dropped draws too.
 
@@ -108,7 +108,8 @@ class Result:
 
     @property
     def modes(self) -> ModeTable | None:
-        """A row for each mode that `modes=True` found, the heaviest first; or None.
+        """A row for each mode that the run jumps between, the heaviest first. It is None if there
+        is only one, unless `modes` was given.
 
         A row has `weight`, its Monte Carlo `error`, and the `position` of the peak. Copies under a
         change of signs or of order count as one. It prints with how sure the search is.
@@ -116,7 +117,7 @@ class Result:
         if (found := self._checkpoint.modes) is None:
             return None
         self._require_one_run()
-        weights, errors, _ = weigh(np.asarray(self.stats["mode"]), len(found.peaks[0]))
+        weights, errors, _ = weigh(np.asarray(self.stats["mode"]), found.number)
         positions = run_once(None, jax.vmap(self._settings.recipe.layout.position), found.peaks)
         rows = (
             Mode(float(weights[k]), float(errors[k]), take(positions, k))

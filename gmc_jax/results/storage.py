@@ -44,7 +44,7 @@ from gmc_jax.results.descriptions import (
 from gmc_jax.results.migration import migrate
 from gmc_jax.runtime.memory import check_room
 
-FORMAT, VERSION = "gmc_jax", 6
+FORMAT, VERSION = "gmc_jax", 7
 _MAX_HEADER_BYTES = 2**24
 _RECIPE_FIELDS = (
     "kernel",
@@ -55,6 +55,8 @@ _RECIPE_FIELDS = (
     "reparameterize",
     "has_walls",
     "mode_starts",
+    "starts_choose",
+    "pins_chains",
 )
 _SETTINGS_FIELDS = (
     "num_warmup",
@@ -253,7 +255,7 @@ def _unpack(
             table, *(get(f"state/modes/mixture/{x}") for x in ("log_weights", "log_volumes"))
         )
         peaks = tuple(get(f"state/modes/peaks/{i}") for i in range(len(layout.blocks)))
-        counts = {name: get(f"state/modes/{name}") for name in ("labels", "climbs", "lone_peaks")}
+        counts = {name: get(f"state/modes/{name}") for name in ("labels", "climbs")}
         modes = Modes(mixture, peaks=peaks, **counts)
     choice = get("state/choice") if "state/choice" in entries else None
     retrying, memory = under("state/retrying"), under("state/memory")

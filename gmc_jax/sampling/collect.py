@@ -14,13 +14,13 @@ from gmc_jax.adaptation.state import Row
 from gmc_jax.common.doubts import Doubt, checked, warn
 from gmc_jax.common.trees import Tree, named_leaves, take
 from gmc_jax.common.xla import to_host_device
-from gmc_jax.engine.among_modes import warm_up_among_modes
 from gmc_jax.engine.checkpoint import freeze
 from gmc_jax.engine.loop import Chain, Segment
 from gmc_jax.engine.runner import Runner
+from gmc_jax.engine.searching import search_and_warm_up
 from gmc_jax.engine.settings import Settings
 from gmc_jax.engine.state import RunState
-from gmc_jax.engine.warming import Warmed, warm_up
+from gmc_jax.engine.warming import Warmed
 from gmc_jax.manifolds.poses import Quaternion, with_one_sign
 from gmc_jax.manifolds.power import unwrap
 from gmc_jax.results.result import Attached, Result
@@ -76,9 +76,9 @@ def attach(runner: Runner) -> Attached:
 
 
 def warm_up_and_collect(
-    runner: Runner, begun: Warmed, settings: Settings, goal: Goal, leads: Any = None
+    runner: Runner, begun: Warmed, settings: Settings, goal: Goal, leads: Any, are_given: bool
 ) -> Result:
-    """`leads` are points from which a search for modes should climb.
+    """`leads` are points from which a search for modes should climb, as `search` takes them.
 
     A warm-up that lasts longer than the checkpoint's interval is saved too, with no draws."""
     due = math.inf if goal.checkpoint is None else None
@@ -110,13 +110,11 @@ def warm_up_and_collect(
         due = due or time.monotonic() + max(goal.checkpoint_seconds, _LONG_WARMUP)
 
     runner.clock.expect(later := goal.num_samples * settings.thin)
-    if begun.is_whole:
-        warmed = begun
-    elif runner.recipe.mode_starts is None:
-        warmed = warm_up(runner, begun, settings.asked_warmup, keep)
-    else:
-        warmed, doubts = warm_up_among_modes(runner, begun, settings.asked_warmup, keep, leads)
-        settings = dataclasses.replace(settings, doubts=settings.doubts + doubts)
+    warmed = begun
+    if not begun.is_whole:
+        warmed = search_and_warm_up(runner, begun, settings.asked_warmup, keep, leads, are_given)
+    if warmed.plan:
+        settings = dataclasses.replace(settings, doubts=settings.doubts + warmed.plan.doubts)
     runner.clock.expect(-later)
     collector = Collector(runner, warmed.state, warmed.history, settings_after(warmed), goal, None)
     return collector.run() if warmed.is_whole else collector.run(_CUT_SHORT)

@@ -29,7 +29,7 @@ from gmc_jax.runtime.density import Walls, trace_density
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.sampling.collect import Goal
 from gmc_jax.sampling.hints import model_check
-from gmc_jax.sampling.options import SampleCall
+from gmc_jax.sampling.options import NO_SEARCH, SampleCall
 from gmc_jax.sampling.pilot import Equations
 from gmc_jax.sampling.tracing import needs_trace
 from gmc_jax.sampling.warm import check_same_layout
@@ -187,7 +187,8 @@ def _pilot(
     given = None
     if all(x is not None for x in starts):
         given = np.hstack([x.reshape(count, -1) for x in probe.coordinates(starts)])
-    plain: dict[str, Any] = dict.fromkeys(("target_ess", "checkpoint", "devices", "modes"))
+    plain: dict[str, Any] = dict.fromkeys(("target_ess", "checkpoint", "devices"))
+    plain |= {"modes": NO_SEARCH}
     plain |= {"thin": 1, "metric": "auto", "kernel": "auto", "tempering": False, "progress": False}
     pilot = dataclasses.replace(
         call,

@@ -21,7 +21,7 @@ from gmc_jax.runtime.density import trace_density
 from gmc_jax.runtime.workers import one_blas_thread
 from gmc_jax.sampling.hints import find_hints
 from gmc_jax.sampling.integral import LEAST_OVERLAP, Integral
-from gmc_jax.sampling.options import SampleCall
+from gmc_jax.sampling.options import EVERY_MODE, SampleCall
 from gmc_jax.sampling.sample import run, sample, with_defaults
 from gmc_jax.sampling.tracing import needs_trace
 
@@ -69,8 +69,8 @@ def evidence(
         logdensity_fn: As for `sample`. For a ready model, its `log_constant` is added.
         manifold: As for `sample`, but not implicit.
         args: As for `sample`.
-        **options: Those of `sample`. If chains end in different modes, the run is made again with
-            `modes=True`.
+        **options: Those of `sample`. It always searches, and counts every mode that it finds,
+            whatever the start.
 
     >>> found = gmc.evidence(jax.random.key(0), lambda x: 10 * x[2], gmc.Sphere(3))
     >>> round(found.log_evidence, 1)
@@ -98,18 +98,13 @@ def integrate(call: SampleCall) -> tuple[Evidence, list[Doubt]]:
     if needs_trace(layout, key, density.data, call.initial_position, call.warm_start):
         raise ValueError("evidence cannot be used under jit or vmap, since it must see its draws.")
     record = call.record
+    call = call if call.modes else dataclasses.replace(call, modes=EVERY_MODE)
     both = call if record is None else dataclasses.replace(call, record=lambda x: (x, record(x)))
     result, count = run(both), len(layout.factors)
     draws, tuner = jax.tree.leaves(result.draws)[:count], thaw(layout, result._checkpoint).tuner
     with np.errstate(all="ignore"), one_blas_thread():
         integral = Integral(density, layout, tuner, draws, jax.random.fold_in(key, 1))
         found = integral.estimate()
-    may_search = any(x.has_chart for x in Generators(layout.blocks).motions.values())
-    if integral.are_apart and call.modes is None and may_search:
-        last = layout.structure.unflatten([x[:, -1] for x in draws])
-        return integrate(
-            dataclasses.replace(call, modes=True, initial_position=last, warm_start=None)
-        )
     if record is not None:
         settings = dataclasses.replace(
             result._settings, spaces=result._settings.spaces[count:], record=record

@@ -22,7 +22,7 @@ from gmc_jax.manifolds.power import unwrap
 from gmc_jax.runtime.density import Density
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.sampling import reference as references
-from gmc_jax.sampling.options import SampleCall
+from gmc_jax.sampling.options import NO_SEARCH, SampleCall
 from gmc_jax.sampling.reference import Reference
 from gmc_jax.sampling.sample import run, sample, with_defaults
 
@@ -182,6 +182,7 @@ class Integral:
                 return
             beta, self.rungs = next_beta(rung), self.rungs + 1
             options |= {"args": (np.asarray(beta),), "num_samples": count, "progress": False}
+            options |= {"modes": NO_SEARCH}
             options |= {"inequalities": target.margins and walls, "record": plain.coordinates}
             key = jax.random.fold_in(self._key, self.rungs)
             result = run(SampleCall(**with_defaults(sample, key, logdensity, space, **options)))

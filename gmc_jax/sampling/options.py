@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from gmc_jax.adaptation.recipe import AS_NEEDED, Recipe
+from gmc_jax.adaptation.recipe import AS_NEEDED, BRIEF, Recipe
 from gmc_jax.common.checks import check_choice, check_count, check_flag, check_positive, float_dtype
 from gmc_jax.common.doubts import Doubt, warn
 from gmc_jax.common.trees import is_traced
@@ -26,6 +26,8 @@ from gmc_jax.sampling.collect import Goal
 from gmc_jax.sampling.hints import Hints, model_check
 
 _DEFAULT_TEMPERATURES = 12
+# For `modes` in our own calls: a plain warm-up; and the default search, in which no start chooses.
+NO_SEARCH, EVERY_MODE = object(), object()
 
 
 def read_recipe(
@@ -150,7 +152,7 @@ class SampleCall(Control):
     target_acceptance_rate: float
     max_tree_depth: int
     record: Any
-    modes: bool | int | None
+    modes: Any
     tempering: bool | int | None
     sign_flips: Any
     reparameterize: bool
@@ -166,20 +168,28 @@ class ResumeCall(Control):
     record: Any
 
 
-def read_modes(call: SampleCall, recipe: Recipe, hints: Hints | None) -> int | None:
-    """How many dispersed starts a search for modes takes; None if there is none."""
-    if call.modes is None:
-        is_free = hints is not None and call.warm_start is None and call.tempering is not False
-        return hints.mode_starts if hints and is_free and not recipe.traced else None
-    if call.modes is False:
-        return None
+def with_search(call: SampleCall, recipe: Recipe, hints: Hints | None, has_start: bool) -> Recipe:
+    """With what `modes` means for this call. By default a warm start's run says that."""
+    modes, warm = call.modes, call.warm_start and call.warm_start._settings.recipe
+    if modes is NO_SEARCH or modes is False:
+        return dataclasses.replace(recipe, pins_chains=modes is False)
+    if modes is None or modes is EVERY_MODE:
+        starts = hints.mode_starts if hints and not (warm or recipe.traced) else None
+        starts = None if call.tempering is False else starts
+        starts = warm.mode_starts if warm and warm.searches_fully else starts
+        if modes is None and warm and warm.pins_chains:
+            return dataclasses.replace(recipe, pins_chains=True)
+        choose = (
+            modes is None and starts is None and (has_start or bool(warm and warm.starts_choose))
+        )
+        starts = BRIEF if starts is None else starts
+        return dataclasses.replace(recipe, mode_starts=starts, starts_choose=choose)
     if not any(motion.has_chart for motion in recipe.generators.motions.values()):
         raise ValueError(
             f"modes needs a chart, which none of {recipe.layout.manifold} has. Use tempering=True."
         )
-    return (
-        AS_NEEDED if call.modes is True else check_count("modes, the number of starts,", call.modes)
-    )
+    starts = AS_NEEDED if modes is True else check_count("modes, the number of starts,", modes)
+    return dataclasses.replace(recipe, mode_starts=starts)
 
 
 def keep_old_checkpoint(goal: Goal) -> Goal:

@@ -64,24 +64,28 @@ def noise_doubts(probe: Evaluator, state: RunState) -> Iterator[Doubt]:
     points, rng = cold_points(state, _CHAINS), np.random.default_rng(0)
     here, size = trial_points(state), sum(x[0].size for x in points.coordinates)
     scales = take(step_scales(probe, state, points), np.arange(_TRIALS) % len(points.value))
-    # Noise makes the scales collapse, and a step of under a few roundings would change nothing.
-    steps = (
-        np.fmax(_NOISE_STEP / math.sqrt(size) * scale, _FEWEST_ROUNDINGS * np.spacing(np.abs(x)))
-        for x, scale in zip(here.coordinates, scales, strict=True)
-    )
-    pairs = zip(here.coordinates, steps, strict=True)
-    there = probe(
-        tuple(
-            x + step * rng.uniform(0.5, 1.5, x.shape) * rng.choice([-1, 1], x.shape)
-            for x, step in pairs
+    ways = [rng.uniform(0.5, 1.5, x.shape) * rng.choice([-1, 1], x.shape) for x in scales]
+
+    def departure(length: float) -> float:
+        # Noise makes the scales collapse, and a step of under a few roundings would change nothing.
+        there = probe(
+            tuple(
+                x
+                + way
+                * np.fmax(
+                    length / math.sqrt(size) * scale, _FEWEST_ROUNDINGS * np.spacing(np.abs(x))
+                )
+                for x, scale, way in zip(here.coordinates, scales, ways, strict=True)
+            )
         )
-    )
-    blocks = zip(here.coordinates, there.coordinates, here.gradient, there.gradient, strict=True)
-    errors = np.abs(
-        there.value - here.value - row_totals((y - x) * (g + h) / 2 for x, y, g, h in blocks)
-    )
-    noise = np.median(np.where(np.isfinite(errors), errors, 0))
-    if noise > _NOISE_LIMIT:
+        blocks = zip(
+            here.coordinates, there.coordinates, here.gradient, there.gradient, strict=True
+        )
+        rise = row_totals((y - x) * (g + h) / 2 for x, y, g, h in blocks)
+        return np.median(np.nan_to_num(np.abs(there.value - here.value - rise), posinf=0))
+
+    # Where the step was only too long, a third of it departs 27 times less.
+    if (noise := departure(_NOISE_STEP)) > _NOISE_LIMIT and departure(_NOISE_STEP / 3) > noise / 9:
         dtype = here.value.dtype
         remedy = f"{FLOAT64}, or rewrite" if dtype == np.float32 else "Rewrite"
         yield Doubt(

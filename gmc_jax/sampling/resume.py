@@ -122,6 +122,8 @@ def go_on(call: ResumeCall) -> Result:
 
     work, sources = density.code.gradient_work, density.code.sources()
     recipe = dataclasses.replace(settings.recipe, layout=layout, traced=False, gradient_work=work)
+    # What the search found still holds, unless it is to be made again.
+    searched = () if settings.is_unfinished else ("modes", "mode_search")
     spaces = tuple(None if i is None else layout.factors[i] for i in sources)
     settings = dataclasses.replace(
         settings,
@@ -129,7 +131,7 @@ def go_on(call: ResumeCall) -> Result:
         spaces=spaces,
         record=record,
         inequalities=walls,
-        doubts=density.doubts,
+        doubts=density.doubts + tuple(x for x in settings.doubts if x.kind in searched),
     )
     settings, goal = outer.dressed(settings, goal) if outer else (settings, goal)
     state, devices = thaw(layout, saved), read_devices(call.devices)
@@ -147,7 +149,8 @@ def go_on(call: ResumeCall) -> Result:
             begun = Warmed(
                 state, jax.tree.map(np.asarray, result._history), False, settings.funnels
             )
-            return warm_up_and_collect(runner, begun, settings, goal._replace(num_samples=total))
+            goal = goal._replace(num_samples=total)
+            return warm_up_and_collect(runner, begun, settings, goal, None, recipe.starts_choose)
         return Collector(runner, state, result._history, settings, goal, result).run()
 
 

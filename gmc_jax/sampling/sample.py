@@ -31,7 +31,7 @@ from gmc_jax.runtime.workers import one_blas_thread, read_devices
 from gmc_jax.sampling.collect import finished, warm_up_and_collect
 from gmc_jax.sampling.equalities import no_more, prepare
 from gmc_jax.sampling.hints import find_hints
-from gmc_jax.sampling.options import SampleCall, keep_old_checkpoint, read_modes, read_recipe
+from gmc_jax.sampling.options import SampleCall, keep_old_checkpoint, read_recipe, with_search
 from gmc_jax.sampling.room import check_size, with_room
 from gmc_jax.sampling.tracing import needs_trace, traced_runner
 from gmc_jax.sampling.warm import begin_warm, check_warm_start, read_warm_start
@@ -109,9 +109,10 @@ def sample(
         target_acceptance_rate: Warm-up aims at least this high.
         max_tree_depth: For NUTS.
         record: Maps a position to the pytree that is stored in its place.
-        modes: True to search for the peaks that matter and jump between them, or the number of
-            dispersed starts to search from. `result.modes` then has their weights. By default
-            there is no search, unless a ready model asks for it.
+        modes: By default a brief search comes first, and if it finds several modes the chains jump
+            between them; `result.modes` then has their weights. A given start chooses its own, and
+            others are warned of. True searches until it is sure, and samples every mode; a number
+            fixes its dispersed starts. False makes no search, and moves no chain to another peak.
         tempering: True for 12 temperatures, or their number, for a target with several modes. By
             default there is none, unless a ready model asks for it.
         sign_flips: True to propose negating unit vectors and columns, or a dict from each
@@ -186,10 +187,11 @@ def run(call: SampleCall) -> Result:
         traced=is_traced,
         has_walls=call.inequalities is not None,
     )
-    recipe, saved = dataclasses.replace(recipe, mode_starts=read_modes(call, recipe, hints)), None
+    has_start = any(x is not None for x in starts)
+    recipe, saved = with_search(call, recipe, hints, has_start), None
     if warm is not None:
         recipe, saved, starts = read_warm_start(warm, recipe, num_chains, starts)
-    if is_traced and recipe.mode_starts is not None and saved is None:
+    if is_traced and recipe.searches_fully and saved is None:
         raise ValueError(
             "Under jit or vmap no search for modes can be made. Make a run with modes=True "
             "outside, and give it as warm_start, which brings its modes along."
@@ -233,16 +235,15 @@ def run(call: SampleCall) -> Result:
 
     with Clock(began, call.max_seconds, call.progress) as clock, one_blas_thread():
         runner = Runner(density, recipe, num_chains, devices, clock, cuda_graphs=call.cuda_graphs)
-        begun = saved and begin_warm(runner, rng_key, saved, num_warmup)
+        begun = saved and begin_warm(runner, rng_key, saved, num_warmup, has_start)
         if begun is None:
             state = runner.start(rng_key, starts, given)
             begun = Warmed(state, no_rows(state.tuner), False)
         begun = begun._replace(funnels=funnels if begun.is_whole else ())
         settings = dataclasses.replace(settings, group_size=runner.group_size)
-        has_leads = recipe.mode_starts is not None and hints and hints.starts is not None
-        leads = (
-            runner.probe(runner.probe.coordinates(hints.starts)) if hints and has_leads else None
-        )
-        result = warm_up_and_collect(runner, begun, settings, keep_old_checkpoint(goal), leads)
+        has_leads = recipe.searches_fully and hints and hints.starts is not None
+        leads = runner.probe.coordinates(hints.starts) if hints and has_leads else None
+        goal, are_given = keep_old_checkpoint(goal), has_start or recipe.starts_choose
+        result = warm_up_and_collect(runner, begun, settings, goal, leads, are_given)
     result._history.gradients[:1] += outer.gradients if outer else 0
     return result

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 
 from gmc_jax.adaptation.recipe import Recipe
+from gmc_jax.adaptation.state import no_rows
 from gmc_jax.common.anywhere import finite_rows
 from gmc_jax.common.trees import take
 from gmc_jax.engine.checkpoint import Checkpoint
 from gmc_jax.engine.runner import Runner
+from gmc_jax.engine.searching import search, with_modes, with_record
 from gmc_jax.engine.state import start_state
 from gmc_jax.engine.warm_start import fitted_to, keys_and_places, warm_state
 from gmc_jax.engine.warming import Warmed, follow
@@ -63,8 +65,9 @@ def read_warm_start(
     positions are the starts of a whole warm-up.
     """
     layout, saved = recipe.layout, fitted_to(recipe, result._checkpoint, num_chains)
-    lacks_modes = recipe.mode_starts is not None and saved.modes is None
-    if lacks_modes or (recipe.num_temperatures and saved.ladder is None):
+    jumps = saved.modes is not None and len(saved.modes.labels) > 1
+    has_other_modes = jumps if recipe.pins_chains else recipe.searches_fully and not saved.modes
+    if has_other_modes or (recipe.num_temperatures and saved.ladder is None):
         cold = take(saved.point.coordinates, (slice(None), 0) if saved.ladder else slice(None))
         last = run_once(None, jax.vmap(lambda x: layout.constrain(x)[0]), cold)
         return (
@@ -72,8 +75,7 @@ def read_warm_start(
             None,
             [old if new is None else new for new, old in zip(starts, last, strict=True)],
         )
-    before = result._settings.recipe
-    recipe = dataclasses.replace(recipe, metric=before.metric, mode_starts=before.mode_starts)
+    recipe = dataclasses.replace(recipe, metric=result._settings.recipe.metric)
     if all(x is None for x in starts):
         return recipe, saved, starts
 
@@ -89,7 +91,7 @@ def read_warm_start(
 
 
 def begin_warm(
-    runner: Runner, rng_key: Any, saved: Checkpoint, num_warmup: int | None
+    runner: Runner, rng_key: Any, saved: Checkpoint, num_warmup: int | None, has_start: bool
 ) -> Warmed | None:
     """None if the new density is zero at every one of its positions."""
     recipe, layout = runner.recipe, runner.recipe.layout
@@ -101,13 +103,23 @@ def begin_warm(
         return None
     own = np.arange(len(points.value))
     points = take(points, np.where(finite_rows(points), own, sound[own % len(sound)]))
-    warmed = follow(runner, warm_state(recipe, saved, keys, points), num_warmup)
+    state, plan = warm_state(recipe, saved, keys, points), None
+    if recipe.searches and num_warmup != 0:
+        peaks = saved.modes and take(saved.modes.peaks, slice(saved.modes.number))
+        plan = search(runner, state, peaks, are_given=has_start or recipe.starts_choose)
+        if not recipe.num_temperatures and (state.tuner.jumps or not plan.is_where_it_was):
+            # The old metric is of other modes.
+            state = start_state(recipe, keys, points, None)
+            return Warmed(state, no_rows(state.tuner), False, plan=plan)
+        state = with_modes(state, plan.modes)
+    warmed = follow(runner, state, num_warmup)
     if warmed.is_whole or not recipe.learns:
-        return warmed._replace(is_whole=True)
+        warmed = warmed._replace(is_whole=True)
+        return with_record(warmed, plan) if plan else warmed
     last = warmed.state.tuner.point
     last = (
         runner.probe(take(last.coordinates, (slice(None), 0))) if recipe.num_temperatures else last
     )
     # The whole warm-up numbers its transitions from 0 again, so it needs other keys.
     state = start_state(recipe, ~keys, last, None)
-    return warmed._replace(state=state, wasted=warmed.transitions)
+    return warmed._replace(state=state, wasted=warmed.transitions, plan=plan)

@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import gmc_jax as gmc
-from tests.support import KEY, assert_mean, ess, has_array, ignore_doubts, vmf, vmf_mean
+from tests.support import KEY, assert_mean, ess, has_array, ignore_doubts, listen, vmf, vmf_mean
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,9 @@ def test_a_density_that_is_undefined_on_half_of_the_sphere(outside, kernel):
     def logdensity(x):
         return jnp.where(x[2] > 0, 2 * x[2], outside)
 
-    result = gmc.sample(KEY, logdensity, gmc.Sphere(3), kernel=kernel, num_samples=2000)
+    options = {"kernel": kernel, "num_samples": 2000}
+    result, heard = listen(gmc.sample, KEY, logdensity, gmc.Sphere(3), **options)
+    assert list(heard) == ["nan"] * int(np.isnan(outside))
     assert all(np.isfinite(x).all() for x in jax.tree.leaves((result.draws, result.stats)))
     assert result.stats["outside_support"].any()
     assert_mean(result.draws, [0, 0, 1 / (1 - np.exp(-2)) - 1 / 2])

@@ -48,38 +48,47 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize(
-    ("first", "second", "size"),
-    [
-        ("flat", "wide", 20),
-        *(
-            pytest.param(*row, marks=pytest.mark.slow)
-            for row in [("normal", "heavy", 400), ("skew", "normal", 100), ("kink", "flat", 2000)]
-        ),
-    ],
-)
-def test_modes_of_equal_mass_keep_their_chains_whatever_their_shapes(first, second, size, float32):
+def of_two_shapes(first, second, size, *, has_starts=True):
+    """Each has half of the mass, which a normal law fitted to it puts far lower."""
+
     def density(x):
         one, other = (SHAPES[name](x[1:]).sum() for name in (first, second))
         return jnp.where(x[0] < 0, one, other) + norm.logpdf(jnp.abs(x[0]), 200)
 
-    starts = np.zeros((4, size))
-    starts[:, 0] = [-200, 200, -200, 200]
-    options = {"initial_position": starts, "num_samples": 200, "record": lambda x: x[:2]}
-    result, heard = listen(gmc.sample, KEY, density, gmc.Euclidean(size), **options)
-    assert (np.sign(result.draws[..., 0]) == np.sign(starts[:, :1])).all()
+    starts = np.outer([-200, 200, -200, 200], np.eye(1, size)) if has_starts else None
+    options = {"initial_position": starts, "record": lambda x: x[:2]}
+    return listen(gmc.sample, KEY, density, gmc.Euclidean(size), **options)
+
+
+def test_modes_of_other_shapes_get_their_weights(float32):
+    result, heard = of_two_shapes("flat", "wide", 20)
+    assert not heard
+    assert_mean(result.draws[..., 0] > 0, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "size", "has_starts"),
+    [
+        ("skew", "normal", 100, False),
+        pytest.param("skew", "normal", 100, True, marks=pytest.mark.slow),
+        pytest.param("normal", "heavy", 400, True, marks=pytest.mark.slow),
+        pytest.param("kink", "flat", 2000, True, marks=pytest.mark.slow),
+    ],
+)
+def test_modes_that_no_chart_fits_keep_their_chains(first, second, size, has_starts, float32):
+    result, heard = of_two_shapes(first, second, size, has_starts=has_starts)
+    assert (result.draws[..., 0] > 0).mean() == 0.5
     assert "tempering" in heard["modes"]
 
 
-def test_a_low_mode_that_is_wide_enough_to_matter_keeps_its_chain():
+def test_a_low_mode_that_is_wide_enough_to_matter_gets_its_weight():
     def density(x):
         wide = -jnp.sum((x - 3000) ** 2) / 2e4 - 10 * np.log(100)
         return jnp.logaddexp(-jnp.sum(x**2) / 2, wide)
 
     starts = np.array([0, 0, 0, 3000.0])[:, None] * np.ones(10)
-    result, heard = listen(gmc.sample, KEY, density, gmc.Euclidean(10), initial_position=starts)
-    assert restarts(result) == 0
-    assert "modes" in heard
+    result = gmc.sample(KEY, density, gmc.Euclidean(10), initial_position=starts)
+    assert_mean(result.draws[..., 0] > 1000, 0.5)
 
 
 @pytest.mark.slow

@@ -128,7 +128,8 @@ def test_a_symmetry_of_the_users_own():
     def density(a):
         return 50 * jnp.cos(3 * a)
 
-    result, heard = run(density, gmc.Circle(), initial_position=np.arange(4) * 2 * np.pi / 3)
+    starts = np.arange(4) * 2 * np.pi / 3
+    result, heard = run(density, gmc.Circle(), initial_position=starts, modes=False)
     assert "symmetries=" in heard["possible_symmetry"]
     aligned = result.align("x", symmetries=[lambda a: a + 2 * np.pi / 3])
     assert not aligned.summary().warnings

@@ -31,7 +31,9 @@ def two_modes(x):
 
 def test_modes_of_unequal_weight_are_no_symmetry():
     starts = np.eye(7)[[0, 0, 1, 1]]
-    heard = listen(gmc.sample, KEY, two_modes, gmc.Sphere(7), initial_position=starts)[1]
+    heard = listen(gmc.sample, KEY, two_modes, gmc.Sphere(7), initial_position=starts, modes=False)[
+        1
+    ]
     assert list(heard) == ["modes"]
 
 

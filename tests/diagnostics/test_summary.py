@@ -63,7 +63,7 @@ def test_modes_that_really_differ_warn_aligned_or_not(other):
 
     args = (np.array(other, float),)
     result, warned = run_and_listen(
-        density, gmc.Sphere(3), args=args, initial_position=[[0, 0, 1], other] * 2
+        density, gmc.Sphere(3), args=args, initial_position=[[0, 0, 1], other] * 2, modes=False
     )
     assert "really differ" in warned
     assert "tempering=True" in warned

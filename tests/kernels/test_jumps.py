@@ -1,4 +1,4 @@
-"""With modes=True the chains jump between peaks, and weigh them."""
+"""The chains jump between peaks, and weigh them."""
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +89,7 @@ def test_jumps_serve_beside_other_options(options, float32):
 @pytest.mark.slow
 def test_the_advice_of_the_warning_cures_and_the_run_goes_on_from_a_file(tmp_path, float32):
     starts = {"initial_position": np.eye(3)[[0, 1, 0, 1]]}
-    plain, heard = listen(gmc.sample, KEY, two_modes, SPHERE, **starts)
+    plain, heard = listen(gmc.sample, KEY, two_modes, SPHERE, modes=False, **starts)
     assert "modes=True" in heard["modes"]
     assert plain.modes is None
     result = gmc.sample(KEY, two_modes, SPHERE, modes=True, **starts)

@@ -131,6 +131,7 @@ def test_what_cannot_be_resumed_is_noticed(saved):
         ("4_tempered", "joint"),
         ("5_joint", "joint"),
         ("6_joint", "joint"),
+        ("7_joint", "joint"),
     ],
 )
 def test_a_file_of_each_version_opens_and_resumes(name, metric):
@@ -152,12 +153,18 @@ def two_modes(x):
     return jnp.logaddexp(200 * x[0] + jnp.log(0.2), 200 * x[1] + jnp.log(0.8))
 
 
-@pytest.mark.slow
-def test_files_of_version_6_with_modes_and_with_equalities_resume():
-    longer = gmc.resume(
-        gmc.load(ROOT / "tests/fixtures/version_6_modes.npz"), two_modes, num_samples=1000
-    )
+@pytest.mark.parametrize("version", [6, 7])
+def test_a_file_with_modes_resumes_and_is_a_warm_start(version):
+    loaded = gmc.load(ROOT / f"tests/fixtures/version_{version}_modes.npz")
+    longer = gmc.resume(loaded, two_modes, num_samples=1000)
+    assert "2 modes" in str(longer.summary())
     assert_mean(longer.draws[..., 0] > 0.5, 0.2)
+    warm = gmc.sample(KEY, two_modes, gmc.Sphere(3), warm_start=loaded)
+    assert_mean(warm.draws[..., 0] > 0.5, 0.2)
+
+
+@pytest.mark.slow
+def test_a_file_of_version_6_with_equalities_resumes():
     loaded = gmc.load(ROOT / "tests/fixtures/version_6_equalities.npz")
     longer = gmc.resume(loaded, lambda x: 4 * x[2], equalities=lambda x: x[0], num_samples=1000)
     assert_same(longer.draws[:, :10], loaded.draws)

@@ -40,7 +40,9 @@ def test_a_refit_to_more_data_is_short_and_as_good(tmp_path, float32):
     start = gmc.load(tmp_path / "run.npz")
     cold = gmc.sample(OTHER, regression, WEIGHTS, args=(220,))
     warm = gmc.sample(OTHER, regression, WEIGHTS, args=(220,), warm_start=start)
-    assert spent(warm) < spent(cold) / 4
+    pinned = gmc.sample(OTHER, regression, WEIGHTS, args=(220,), warm_start=start, modes=False)
+    assert spent(pinned) < spent(cold) / 4
+    assert spent(pinned) < spent(warm) < spent(cold)
     assert rate(warm) > 0.8 * rate(cold)
     assert_is_regression(warm.draws)
     given = {"num_warmup": 0, "num_chains": 7, "warm_start": warm}
@@ -151,7 +153,9 @@ def test_a_start_outside_the_new_support_is_passed_over(float32):
 def test_what_does_not_fit_is_named(options, error, words):
     start = gmc.load(ROOT / "tests/fixtures/version_3_mapped.npz")
     with pytest.raises(error, match=words):
-        gmc.sample(KEY, neal, **{"manifold": NEAL, "warm_start": start} | options)
+        gmc.sample(
+            KEY, lambda p: -(p["v"] ** 2), **{"manifold": NEAL, "warm_start": start} | options
+        )
 
 
 @pytest.mark.slow

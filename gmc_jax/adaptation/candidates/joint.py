@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from gmc_jax.adaptation import price
@@ -14,10 +13,10 @@ from gmc_jax.adaptation.refit import refit_table
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.adaptation.widths import block_sigmas, widest_direction
 from gmc_jax.adaptation.windows import Measured
-from gmc_jax.common.trees import take
+from gmc_jax.common.trees import stack, take
 from gmc_jax.flows.base import motions_of
 from gmc_jax.metrics.flat import FlatMetric
-from gmc_jax.metrics.roots import PlainRoot
+from gmc_jax.metrics.roots import LowRankRoot, PlainRoot
 from gmc_jax.metrics.sparse_root import SparseRoot
 from gmc_jax.metrics.tables import Table
 
@@ -100,7 +99,7 @@ def joint_table(recipe: Recipe, peaks: Peaks, trees: Trees) -> tuple[Table, np.n
     """
     generators, counts = peaks.generators, np.bincount(peaks.cluster)
     order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    roots = {k: refittable(recipe, peaks.found[k].root, peaks) for k in order}
+    roots = {k: refittable(recipe, peaks.found[k].root) for k in order}
     first = roots[order[0]]
     # Picking one of several sparse roots would copy it at every step.
     rows = 1 if isinstance(first, SparseRoot) else recipe.num_slots(len(peaks.cluster))
@@ -109,14 +108,15 @@ def joint_table(recipe: Recipe, peaks: Peaks, trees: Trees) -> tuple[Table, np.n
     # Tables come in two sizes, so that another key seldom compiles another program.
     order = np.resize(order, rows if len(order) > 1 else 1)
     anchors = anchors_at(generators, take(peaks.points.coordinates, order), trees)
-    root = jax.tree.map(lambda *x: np.stack(x), *(roots[k] for k in order))
+    root = stack([roots[k] for k in order])
     metrics = FlatMetric(motions_of(generators, anchors), root)
     return Table("joint", tuple(generators.motions), metrics), slots, order
 
 
-def refittable(recipe: Recipe, root: Any, peaks: Peaks) -> Any:
+def refittable(recipe: Recipe, root: Any) -> Any:
     """Unlike a sparse root, a full one can be refined from draws."""
     if isinstance(root, PlainRoot) or not recipe.has_full_root:
         return root
-    identity = np.eye(peaks.generators.size, dtype=peaks.main.point.value.dtype)
+    widths = root.scales if isinstance(root, LowRankRoot) else root.widths
+    identity = np.eye(len(widths), dtype=widths.dtype)
     return PlainRoot(np.ascontiguousarray(root.apply(identity).T))

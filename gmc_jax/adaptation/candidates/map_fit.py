@@ -175,7 +175,8 @@ def _children_basis(density: _Density, hubs: Any, centre: Any, units: Any, reach
     rest = np.setdiff1d(np.arange(len(centre)), hubs)
     centres = centre + np.concatenate([0 * reach[:1], reach[hubs]])
     matrices = density.curvature(centres, np.diag(units)[rest])[..., rest] * units[rest]
-    hessian, *moved = (matrices + matrices.mT) / 2
+    # Far up a heavy tail the density may overflow.
+    hessian, *moved = np.nan_to_num(matrices + matrices.mT, posinf=0, neginf=0) / 2
     changes = [x - hessian for x in moved]
     hessian = matrix_function(lambda x: np.maximum(np.abs(x), 1e-8), hessian)
     free = matrix_function(lambda x: np.abs(x) ** -0.5, hessian)

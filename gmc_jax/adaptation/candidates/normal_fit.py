@@ -27,6 +27,7 @@ from gmc_jax.metrics.turning import TurningMetric
 
 # With fewer points than this for each dimension, only the centre and the scales are fitted.
 POINTS_PER_DIMENSION = 2
+_LEAST_CHANGE = 0.4
 
 
 def turning(chart: Chart, root: Any, dtype: Any, widening: Any = None) -> TurningMetric:
@@ -68,12 +69,17 @@ def misfits(z: Numbers, forces: Numbers) -> Numbers:
     return ((z + forces) ** 2).sum(-1)
 
 
-def refitted(metric: TurningMetric, z: Numbers, forces: Numbers) -> TurningMetric:
-    """With S for which S Cov(g) S = Cov(z): the centre mean(z) + S mean(g), and the root of S."""
+def refitted(
+    metric: TurningMetric, z: Numbers, forces: Numbers, *, is_rough: bool = False
+) -> TurningMetric:
+    """With S for which S Cov(g) S = Cov(z): the centre mean(z) + S mean(g), and the root of S.
+
+    A full S changes warily, so a metric that `is_rough` first has its scales mended.
+    """
     xp, (count, size) = namespace(metric, z), z.shape
     middle, pull = z.mean(0), forces.mean(0)
     z, forces = z - middle, forces - pull
-    is_full = isinstance(metric.root, FullRoot) and metric.widening is None
+    is_full = isinstance(metric.root, FullRoot) and metric.widening is None and not is_rough
     if is_full and count >= POINTS_PER_DIMENSION * size:
         identity, weights = xp.eye(size, dtype=z.dtype), xp.ones(count, z.dtype)
         change = refit_root(PlainRoot(identity), z, forces, weights, 0 * pull).factor
@@ -86,7 +92,9 @@ def refitted(metric: TurningMetric, z: Numbers, forces: Numbers) -> TurningMetri
         fitted = TurningMetric(metric.flow, root, matmul(back, centre), 1 + 0 * pull)
     else:
         variances = z.std(0) / forces.std(0)
-        shift, scale = metric.scale * (middle + variances * pull), metric.scale * variances**0.5
+        # Steep sides would shrink it far too much, and the next round would undo that.
+        change = (variances**0.5).clip(_LEAST_CHANGE) if is_rough else variances**0.5
+        shift, scale = metric.scale * (middle + variances * pull), metric.scale * change
         fitted = dataclasses.replace(metric, shift=metric.shift + shift, scale=scale)
     checks = (fitted.shift[None], xp.log(fitted.scale)[None])
     return choose(finite_rows(checks)[0], like(fitted, metric), metric)

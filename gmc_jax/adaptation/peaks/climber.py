@@ -3,6 +3,7 @@
 import numpy as np
 
 from gmc_jax.adaptation.peaks import clusters, rescue
+from gmc_jax.adaptation.state import Tuner
 from gmc_jax.adaptation.timetable import LEARN, LEARNING
 from gmc_jax.adaptation.windows import Measured, Windows
 from gmc_jax.common.anywhere import choose
@@ -37,11 +38,12 @@ class Climber:
             rescue.starting_points(tuner, self._starts),
             generators.scales(tuner.tuning.scales),
         )
-        self.peaks = peaks = clusters.find_peaks(
-            recipe, generators, evaluator, tuner.point, starts, scales
-        )
+        with windows.counting():
+            self.peaks = peaks = clusters.find_peaks(
+                recipe, generators, evaluator, tuner.point, starts, scales
+            )
         is_astray, tops = clusters.are_astray(peaks, tuner.point), take(peaks.points, peaks.cluster)
-        windows.add_to_last_row(gradients=peaks.gradients, restarts=is_astray.sum())
+        windows.add_to_last_row(restarts=is_astray.sum())
         levels = np.where(is_astray, tops.value, best.draws.levels)
         if is_astray.any():
             if not recipe.has_full_root:
@@ -65,7 +67,17 @@ class Climber:
             )
         return best
 
+    def apart_by_sign(self, tuner: Tuner) -> clusters.Peaks:
+        """A motion serves x and −x alike, but each needs a chart of its own."""
+        assert self.peaks is not None
+        generators, point = self.peaks.generators, tuner.point
+        with self._windows.counting() as evaluator:
+            given = (evaluator, point, point, generators.scales(tuner.tuning.scales))
+            return clusters.find_peaks(self._recipe, generators, *given, in_chart=True)
+
     def _restart(self, best: Measured, levels: np.ndarray, has_moved: np.ndarray) -> Measured:
+        if self._recipe.pins_chains:
+            return best
         windows, draws, peaks = self._windows, best.draws, self.peaks
         depths, modes = (
             rescue.depths_by_level(draws, levels, self._dimension),

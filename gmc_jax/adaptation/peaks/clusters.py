@@ -1,15 +1,15 @@
 """The peaks that the chains are on, found from the host. Chains at one peak share its climb."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from gmc_jax.adaptation.candidates.root_fit import first_root
 from gmc_jax.adaptation.draws import Draws
 from gmc_jax.adaptation.peaks import rescue
+from gmc_jax.adaptation.peaks.climbs import SAME_PEAK, dips
 from gmc_jax.adaptation.peaks.full_hessian import affordable_steps, climb
 from gmc_jax.adaptation.peaks.krylov import krylov_fit
 from gmc_jax.adaptation.peaks.large_hessian import Evaluator, Fit, Local, large_climb
@@ -24,7 +24,7 @@ from gmc_jax.adaptation.peaks.pose_trees import (
 )
 from gmc_jax.adaptation.recipe import MOST_CLIMBERS, Recipe
 from gmc_jax.common.anywhere import choose, copies, finite_rows
-from gmc_jax.common.trees import take
+from gmc_jax.common.trees import stack, take
 from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.layout import Layout
@@ -39,11 +39,10 @@ class Peaks(NamedTuple):
     found: list[Peak]
     cluster: np.ndarray  # each chain's peak, or else the nearest
     is_sure: np.ndarray  # it climbed there, or is in its bulk
-    gradients: float
 
     @property
     def points(self) -> Point:
-        return jax.tree.map(lambda *x: np.stack(x), *(peak.point for peak in self.found))
+        return stack([peak.point for peak in self.found])
 
     @property
     def main(self) -> Peak:
@@ -96,28 +95,27 @@ def find_peaks(
     points: Point,
     starts: Point,
     scales: np.ndarray,
-    known: Sequence[Peak] = (),
     *,
     in_chart: bool = False,
 ) -> Peaks:
-    """The chains are at `points`, and climb from `starts`. The first may have `known` peaks."""
-    chains, size, spent = len(points.value), generators.size, -evaluator.precise_gradients
+    """The chains are at `points`, and climb from `starts`."""
+    chains, size = len(points.value), generators.size
     ascend, cluster = ascent(recipe, generators, evaluator, points, scales), np.full(chains, -1)
     found: list[Peak] = []
     distances: list[np.ndarray] = []
 
     def is_twin(k: int, peak: Peak) -> bool:
-        top = copies(peak.point.coordinates, 1)
-        return rescue.is_near(
-            Normal.of(generators, found[k]).squared_distances(top, in_chart=in_chart), size
-        )
+        # There is no valley between x and −x up to sign, whatever their heights.
+        if not rescue.is_near(2 * abs(found[k].point.value - peak.point.value), size):
+            return False
+        pair = (found[k].point, copies(peak.point, 1))
+        return dips(generators, evaluator, *pair, up_to_sign=not in_chart)[0] < SAME_PEAK
 
     for _ in range(MOST_CLIMBERS):
         if not (cluster < 0).any():
             break
         i = int((cluster < 0).argmax())
-        peak = known[i] if i < len(known) else ascend(take(starts, i), scales[i])
-        spent += peak.gradients * (i >= len(known))
+        peak = ascend(take(starts, i), scales[i])
         if (k := next((k for k in range(len(found)) if is_twin(k, peak)), len(found))) == len(
             found
         ):
@@ -129,10 +127,8 @@ def find_peaks(
         )
         cluster[(cluster < 0) & (has_same_start | rescue.is_near(distances[k], size))] = k
         cluster[i] = k
-    is_sure, spent = cluster >= 0, spent + evaluator.precise_gradients
-    return Peaks(
-        generators, found, np.where(is_sure, cluster, np.argmin(distances, 0)), is_sure, spent
-    )
+    is_sure = cluster >= 0
+    return Peaks(generators, found, np.where(is_sure, cluster, np.argmin(distances, 0)), is_sure)
 
 
 def are_astray(peaks: Peaks, points: Point) -> np.ndarray:

@@ -172,10 +172,9 @@ class Group(NamedTuple):
             leaves = family.applied(leaves, family.random(rng, len(leaves[0])))
         return leaves
 
-    def images(self, position: Leaves) -> Iterator[tuple[Any, Leaves]]:
+    def images(self, position: Leaves) -> Iterator[Leaves]:
         """For each family, those of one position under its generators."""
-        for family in self.families:
-            yield family, images_under(family, position, family.generators())
+        return (images_under(family, position, family.generators()) for family in self.families)
 
     def about(self, modes: list[Leaves]) -> tuple["Group", "Group"]:
         """Its families that move some mode, and what in those leaves every mode where it is.

@@ -23,7 +23,7 @@ _MOST_STEPS = 60
 class Evaluator(Probe, Protocol):
     """The host's: it also gives the log density and the force at Φ(w) point, for each w."""
 
-    precise_gradients: int  # of those so far
+    gradients: int  # all that it has taken
 
     def resolution(self, generators: Generators) -> float: ...
 
@@ -134,4 +134,4 @@ def large_climb(local: Local, fit: Fit, start: Point, scales: np.ndarray, root: 
     site = local.at(tuple(np.asarray(x, float) for x in start.coordinates))
     top, model, _ = newton(LargeHessian(local, fit), site, first, _MOST_STEPS, np)
     point = take(local.evaluator(copies(top.coordinates, 1)), 0)
-    return Peak(point, model.root(start.value.dtype), 0, model.sparse)
+    return Peak(point, model.root(start.value.dtype), sparse=model.sparse)

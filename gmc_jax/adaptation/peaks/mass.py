@@ -73,11 +73,7 @@ class Normal(NamedTuple):
         """By Markov's inequality, it is too high by t with a chance under exp(−t)."""
         noise, widths = self.noise(len(_WIDTHS)), _WIDTHS.astype(self.centre[0].dtype)
         w = self.apply(widths[:, None] * noise)
-        points = list(self.generators.move(self.anchors, copies(self.centre, len(w)), w)[0])
-        for i, own in self.generators.split(w).items():
-            if (motion := self.generators.motions[i]).has_chart:
-                points[i] = motion.point_at(self.anchors[i], own)
-        values = probe(tuple(points)).value
+        values = probe(self.generators.at(self.anchors, copies(self.centre, len(w)), w)).value
         weights = (
             values + self._log_measure(w) + (noise**2).sum(1) / 2 + w.shape[1] * np.log(widths)
         )

@@ -40,7 +40,7 @@ class Method(Protocol):
 class Peak(NamedTuple):
     point: Point
     root: Any
-    gradients: Numbers  # that a climb with a full Hessian took
+    gradients: Numbers = 0  # that a climb with a full Hessian took
     sparse: Any = None  # the Hessian and its factor, where it is sparse
     funnel: Any = None  # there, a root for a `Widening`, and that
 

@@ -1,0 +1,173 @@
+"""The search that begins every plain run: what it finds, and what a start means to it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import special
+
+import gmc_jax as gmc
+from tests.adaptation.test_lost_chains import two_modes
+from tests.flows.test_funnels import NEAL, assert_is_neal, neal
+from tests.support import ERRORS, KEY, assert_mean, listen, vmf
+
+pytestmark = pytest.mark.usefixtures("float32")
+SPHERE, KEYS = gmc.Sphere(3), jax.random.split(KEY, 8)
+
+
+def sharp_and_wide(x, share=0.7):
+    """Most dispersed starts climb to the wide one."""
+    sharp = jnp.log(share * 2000) + 2000 * (x[2] - 1)
+    return jnp.logaddexp(sharp, jnp.log((1 - share) * 50) + 50 * (x[0] - 1))
+
+
+def is_sharp(result):
+    return result.draws[..., 2] > 0.8
+
+
+def line_of(result):
+    return str(result.summary()).splitlines()[1]
+
+
+def test_every_key_finds_and_weighs_both_modes():
+    for key in KEYS:
+        result = gmc.sample(key, sharp_and_wide, SPHERE, args=(0.7,))
+        assert_mean(is_sharp(result), 0.7)
+    weight, error, position = result.modes[0]
+    assert abs(weight - 0.7) < ERRORS * error
+    assert position[2] > 0.999
+    assert " climbs found 2 modes; weights 0." in line_of(result)
+
+
+def test_one_mode_is_said_and_needs_no_jumps():
+    result = gmc.sample(KEY, vmf, SPHERE, args=(100.0,))
+    assert line_of(result).endswith(" climbs found 1 mode")
+    assert result.modes is None
+    assert (result.stats["n_steps"] == 1).all()
+
+
+def test_a_given_start_chooses_its_mode_and_is_told_of_another():
+    def run(share, **options):
+        given = {"args": (share,), "initial_position": [1.0, 0, 0]}
+        return listen(gmc.sample, KEY, sharp_and_wide, SPHERE, **given, **options)
+
+    result, heard = run(0.7)
+    assert not is_sharp(result).any()
+    assert "about 70% of the mass" in heard["modes"]
+    assert not run(0.005)[1]
+    result, heard = run(0.7, modes=False)
+    assert not (is_sharp(result).any() or heard)
+    assert line_of(result) == "No search for modes was made"
+    assert_mean(is_sharp(run(0.7, modes=True)[0]), 0.7)
+
+
+def test_only_modes_false_leaves_a_chain_in_a_negligible_mode():
+    def run(modes):
+        options = {"args": (-40.0, 1.0), "initial_position": np.outer([0, 0, 30, 0], [1, 1])}
+        result, heard = listen(gmc.sample, KEY, two_modes, gmc.Euclidean(2), modes=modes, **options)
+        return (result.draws[..., 0] > 15).mean(1).tolist(), list(heard)
+
+    assert run(False) == ([0, 0, 1, 0], ["modes"])
+    assert run(None) == ([0, 0, 0, 0], [])
+
+
+def test_starts_in_two_near_modes_of_many_dimensions_get_their_weights():
+    def density(x):
+        both = jnp.log(jnp.array([0.4, 0.6])) + norm.logpdf(x[0], jnp.array([6, -6]))
+        return jax.nn.logsumexp(both) - x[1:] @ x[1:] / 2
+
+    starts = np.outer([6, -6, 6, -6], np.eye(50)[0])
+    result = gmc.sample(KEY, density, gmc.Euclidean(50), initial_position=starts)
+    assert_mean(result.draws[..., 0] > 0, 0.4)
+
+
+@pytest.mark.parametrize(
+    ("size", "width", "share"), [(10, 0.05, 0.01), (3, 30.0, 0.5)], ids=["spike", "pedestal"]
+)
+def test_a_peak_within_another_gets_its_weight(size, width, share):
+    def density(x):
+        other = np.log(share) + norm.logpdf(x, 0, width).sum()
+        return jnp.logaddexp(np.log1p(-share) + norm.logpdf(x).sum(), other)
+
+    result = gmc.sample(KEY, density, gmc.Euclidean(size))
+    assert_mean(result.draws**2, 1 - share + share * width**2)
+    assert len(result.modes) == 2
+
+
+def test_a_frequency_and_its_alias_are_found_among_many_lobes():
+    rng = np.random.default_rng(0)
+    days = np.sort(rng.choice(60, 30, replace=False) + rng.normal(0, 0.01, 30))
+    seen = np.sin(2 * np.pi * 0.37 * days + 1) + 0.5 * rng.normal(size=30)
+
+    def density(p):
+        return -2 * jnp.sum((seen - jnp.sin(2 * np.pi * p["f"] * days + p["phase"])) ** 2)
+
+    grid = np.meshgrid(np.linspace(0.05, 1, 4000), np.linspace(-np.pi, np.pi, 100, endpoint=False))
+    masses = special.softmax(jax.vmap(jax.vmap(density))({"f": grid[0], "phase": grid[1]}))
+    for key in KEYS[:4]:
+        result = gmc.sample(key, density, {"f": gmc.Interval(0.05, 1.0), "phase": gmc.Circle()})
+        assert_mean(result.draws["f"] < 0.5, masses[grid[0] < 0.5].sum())
+
+
+def test_another_number_of_modes_compiles_nothing(compilations):
+    centres = np.r_[np.eye(3), -np.eye(3)[:2]]
+
+    def density(x, log_weights):
+        return jax.nn.logsumexp(300 * centres @ x + log_weights)
+
+    for number in (5, 4, 2):
+        compilations.clear()
+        log_weights = np.where(np.arange(5) < number, 0.1 * np.arange(5), -1000.0)
+        assert len(gmc.sample(KEY, density, SPHERE, args=(log_weights,)).modes) == number
+        assert number == 5 or not compilations
+
+
+def test_a_warm_start_searches_again():
+    before = gmc.sample(KEY, sharp_and_wide, SPHERE, args=(1e-20,))
+    assert before.modes is None
+    result = gmc.sample(KEY, sharp_and_wide, SPHERE, args=(0.7,), warm_start=before)
+    assert_mean(is_sharp(result), 0.7)
+
+
+def test_copies_are_counted_and_chains_begin_in_each():
+    def density(x):
+        return norm.logpdf(jnp.abs(x[0]), 8) + norm.logpdf(x[1], 1)
+
+    for key in KEYS:
+        result, heard = listen(gmc.sample, key, density, gmc.Euclidean(2))
+        assert "1 mode, with 2 copies" in line_of(result)
+        assert set(np.sign(result.draws[:, 0, 0]).tolist()) == {-1, 1}
+        assert list(heard) == ["possible_symmetry"]
+
+
+def test_more_modes_than_slots_are_warned_of():
+    def density(angle):
+        return 40 * jnp.cos(40 * angle) + 0.1 * jnp.cos(angle - 1)
+
+    assert "more modes" in listen(gmc.sample, KEY, density, gmc.Circle())[1]["mode_search"]
+
+
+@pytest.mark.parametrize("modes", [None, True])
+def test_a_funnel_has_no_rival(modes):
+    result = gmc.sample(KEY, neal, NEAL, modes=modes)
+    assert_is_neal(result.draws["v"])
+    assert len(result.modes or ()) <= 1
+
+
+NO_PEAK = {
+    "ring": (lambda x: norm.logpdf(jnp.linalg.norm(x), 3, 0.3), (9 + 3 * 0.3**2) / 2),
+    "plateau": (lambda x: -jnp.sum(x**10), special.gamma(0.3) / special.gamma(0.1)),
+    "kinks": (lambda x: -jnp.abs(x).sum(), 2),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("modes", [None, True])
+@pytest.mark.parametrize("name", NO_PEAK)
+def test_what_has_no_normal_peak_has_no_rival(name, modes):
+    density, square = NO_PEAK[name]
+    for key in KEYS[:4]:
+        result = gmc.sample(key, density, gmc.Euclidean(2), modes=modes)
+        assert_mean(result.draws**2, square)
+        assert len(result.modes or ()) <= 1
