@@ -14,6 +14,9 @@ from gmc_jax.common.checks import check_count, check_key, with_plain_settings
 from gmc_jax.common.doubts import checked, warn
 from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.kernels.target import NoStart
+from gmc_jax.manifolds.base import Manifold
+from gmc_jax.manifolds.bounded import Interval
+from gmc_jax.manifolds.ordinary import Euclidean
 from gmc_jax.numpyro.distributions import inspected, with_constants
 from gmc_jax.numpyro.doubts import angle_doubts, constant_doubts
 from gmc_jax.numpyro.handlers import Bound, bind
@@ -128,6 +131,7 @@ def _prepared(
                 dataclasses.replace(
                     call,
                     initial_position=start,
+                    warm_start=_with_own_intervals(call.warm_start, sites),
                     record=recorder,
                     inequalities=walls,
                     equalities=_on_values(sites, bound, call.equalities, args),
@@ -185,6 +189,22 @@ def _read(model: Any, args: Any, kwargs: Any) -> tuple[Bound, Sites]:
     bound = bind(model, check_args(args), kwargs)
     with inspected():
         return bound, Sites.of(bound, uses_charts=True)
+
+
+def _with_own_intervals(warm: Any, sites: Sites) -> Any:
+    """A site whose bounds are traced is an ordinary one, with the coordinates of an `Interval`."""
+    if not isinstance(warm, Result):
+        return warm
+    recipe = warm._settings.recipe
+
+    def factor(name: str, old: Manifold) -> Manifold:
+        new = sites.manifold[name] if name in sites.bounded else old
+        is_same = {type(new), type(old)} == {Interval, Euclidean} and new.shape == old.shape
+        return new if is_same else old
+
+    factors = tuple(map(factor, recipe.layout.names, recipe.layout.factors))
+    recipe = dataclasses.replace(recipe, layout=dataclasses.replace(recipe.layout, factors=factors))
+    return dataclasses.replace(warm, _settings=dataclasses.replace(warm._settings, recipe=recipe))
 
 
 def _recorder(sites: Sites, model: Bound, own: Any) -> Callable[[Values], Tree]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import Delta, biject_to
+from numpyro.distributions import Delta, biject_to, constraints
 from numpyro.infer import util
 
 from gmc_jax.common.checks import import_extra
@@ -36,6 +36,7 @@ class Sites:
     discrete: frozenset[str]  # summed out
     deterministic: tuple[str, ...]  # those that depend on no discrete site
     angles: dict[str, tuple[float, float]]  # the bounds of sites that span one turn
+    bounded: frozenset[str]  # on an interval: an `Interval` if its bounds are known, or ordinary
     nesting: int  # of the plates
     doubts: tuple[Doubt, ...]
 
@@ -139,6 +140,17 @@ def _inspect(model: Bound, uses_charts: bool) -> Sites:
     )
     shapes = {name: jnp.shape(value) for name, value in values.items()}
     doubts = tuple(dict.fromkeys(mixture_doubts(trace, summed)))
+    bounded = frozenset(
+        k for k in values if isinstance(base_support(trace[k]), constraints.interval)
+    )
     return Sites(
-        manifold, shapes, frozenset(ordinary), discrete, deterministic, angles, nesting, doubts
+        manifold,
+        shapes,
+        frozenset(ordinary),
+        discrete,
+        deterministic,
+        angles,
+        bounded,
+        nesting,
+        doubts,
     )

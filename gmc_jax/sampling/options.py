@@ -28,6 +28,8 @@ from gmc_jax.sampling.hints import Hints, model_check
 _DEFAULT_TEMPERATURES = 12
 # For `modes` in our own calls: a plain warm-up; and the default search, in which no start chooses.
 NO_SEARCH, EVERY_MODE = object(), object()
+# The evidence climbs from so many starts where `sample` would make no search unasked.
+_FEW_STARTS = 16
 
 
 def read_recipe(
@@ -171,6 +173,7 @@ class ResumeCall(Control):
 def with_search(call: SampleCall, recipe: Recipe, hints: Hints | None, has_start: bool) -> Recipe:
     """With what `modes` means for this call. By default a warm start's run says that."""
     modes, warm = call.modes, call.warm_start and call.warm_start._settings.recipe
+    has_chart = any(motion.has_chart for motion in recipe.generators.motions.values())
     if modes is NO_SEARCH or modes is False:
         return dataclasses.replace(recipe, pins_chains=modes is False)
     if modes is None or modes is EVERY_MODE:
@@ -183,8 +186,10 @@ def with_search(call: SampleCall, recipe: Recipe, hints: Hints | None, has_start
             modes is None and starts is None and (has_start or bool(warm and warm.starts_choose))
         )
         starts = BRIEF if starts is None else starts
-        return dataclasses.replace(recipe, mode_starts=starts, starts_choose=choose)
-    if not any(motion.has_chart for motion in recipe.generators.motions.values()):
+        recipe = dataclasses.replace(recipe, mode_starts=starts, starts_choose=choose)
+        is_left_out = modes is EVERY_MODE and has_chart and not recipe.searches
+        return dataclasses.replace(recipe, mode_starts=_FEW_STARTS) if is_left_out else recipe
+    if not has_chart:
         raise ValueError(
             f"modes needs a chart, which none of {recipe.layout.manifold} has. Use tempering=True."
         )

@@ -123,6 +123,20 @@ def test_another_number_of_modes_compiles_nothing(compilations):
         assert number == 5 or not compilations
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "space",
+    [gmc.Stiefel(4, 2), gmc.Grassmann(4, 2), gmc.SpecialOrthogonal(3), gmc.ComplexStiefel(3, 2)],
+    ids=repr,
+)
+def test_a_fixed_metric_gets_the_search_too(space):
+    def density(p):
+        return jnp.logaddexp(60 * p[0][0], 60 * p[0][1] + 1) + 3 * jnp.sum(abs(p[1][0]) ** 2)
+
+    result = gmc.sample(KEY, density, (SPHERE, space), metric="unit")
+    assert_mean(result.draws[0][..., 1] > 0.7, special.expit(1))
+
+
 def test_a_warm_start_searches_again():
     before = gmc.sample(KEY, sharp_and_wide, SPHERE, args=(1e-20,))
     assert before.modes is None

@@ -149,6 +149,19 @@ def test_under_jit():
     check_mixed(result.draws)
 
 
+@pytest.mark.slow
+def test_a_warm_start_serves_whether_or_not_a_bound_is_traced(float32):
+    def model(top):
+        numpyro.sample("s", dist.Uniform(0.0, top))
+
+    def run(top, warm_start=None):
+        return geodesic.sample(KEY, model, args=(top,), warm_start=warm_start)
+
+    traced = jax.jit(run)(12.0, run(10.0))
+    assert_mean(traced.draws["s"], 6)
+    assert_mean(run(14.0, traced).draws["s"], 7)
+
+
 def subsampled():
     level = numpyro.sample("level", dist.Normal())
     with numpyro.plate("rows", 5, subsample_size=2):

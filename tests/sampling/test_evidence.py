@@ -122,6 +122,25 @@ def test_chains_in_different_modes_lead_to_a_search(float32):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("other", "options"),
+    [(gmc.Euclidean(1600), {}), (gmc.SpecialUnitary(2), {}), (gmc.Euclidean(1), {"tempering": 4})],
+    ids=["large", "chartless", "tempered"],
+)
+def test_it_searches_where_sample_would_not(other, options, float32):
+    is_flat = isinstance(other, gmc.Euclidean)
+
+    def density(p):
+        rest = jax.scipy.stats.norm.logpdf(p[1]).sum() if is_flat else -other.log_volume
+        return jnp.logaddexp(200 * (p[0][0] - 1), 100 * (p[0][1] - 1)) + rest
+
+    start = (np.eye(3)[0], np.zeros(other.shape) if is_flat else np.eye(2))
+    found = gmc.evidence(KEY, density, (gmc.Sphere(3), other), initial_position=start, **options)
+    assert len(found.result.modes) == 2
+    assert_is(found, math.log(math.tau * (1 / 200 + 1 / 100)))
+
+
+@pytest.mark.slow
 def test_a_numpyro_model_has_its_marginal_likelihood(float32):
     import numpyro
     import numpyro.distributions as dist

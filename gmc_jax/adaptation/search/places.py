@@ -23,6 +23,7 @@ from gmc_jax.flows.chart import Chart
 from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.layout import Coordinates
+from gmc_jax.metrics.catalogue import simple_metric
 from gmc_jax.metrics.roots import PlainRoot, diagonal_root
 
 # A place matters if its log mass is less than this below the best.
@@ -102,6 +103,11 @@ class Surveyor:
         self.recipe, self.evaluator, self.dtype = recipe, evaluator, chains.value.dtype
         self.generators = Generators(recipe.layout.blocks, members)
         self.probe: Any = functools.partial(evaluator, barrier=recipe.has_walls)
+        if not recipe.learns:  # a fixed metric need not have scales of this form
+            blocks = recipe.layout.blocks
+            scales = copies(
+                [simple_metric(x, self.dtype, exact_geodesics=False) for x in blocks], 1
+            )
         self._chains, self._scales = chains, self.generators.scales(scales)[:1]
 
     def with_members(self, points: Any, others: Coordinates | None = None) -> Coordinates:
