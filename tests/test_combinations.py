@@ -28,7 +28,7 @@ def cells():
     lines = [x for x in page.partition("\n## ")[0].splitlines() if x.startswith("| ")]
     header, *rows = ([cell.strip(" `") for cell in line.split("|")[1:-1]] for line in lines)
     return [
-        (row[0], column, answer)
+        (row[0].removesuffix("=True"), column, answer)
         for row in rows
         for column, answer in zip(header[1:], row[1:], strict=True)
         if answer

@@ -9,6 +9,7 @@ from scipy import special
 
 import gmc_jax as gmc
 from gmc_jax.sampling import collect
+from gmc_jax.sampling.options import NO_SEARCH
 from tests.support import KEY, assert_mean, ess, ignore_doubts, listen, run_chains
 
 
@@ -23,7 +24,8 @@ def two_modes(x, log_share, width):
 
 def from_both_modes(log_share, width):
     starts = np.array([[0, 0], [0, 0], [0, 0], [30.0, 30]])
-    options = {"initial_position": starts, "args": (log_share, width)}
+    # Where there is no search, it is warm-up that finds the chain out.
+    options = {"initial_position": starts, "args": (log_share, width), "modes": NO_SEARCH}
     return listen(gmc.sample, KEY, two_modes, gmc.Euclidean(2), **options)
 
 

@@ -137,6 +137,60 @@ def test_a_fixed_metric_gets_the_search_too(space):
     assert_mean(result.draws[0][..., 1] > 0.7, special.expit(1))
 
 
+def band(x, middle, share):
+    return np.log(share) + norm.logpdf(x, middle, 0.07)
+
+
+def unequal(x):
+    return jnp.logaddexp(60 * x[0] + np.log(0.3), 60 * x[1] + np.log(0.7))
+
+
+# Each has a space, a density, and what marks the mode that has 0.3 of the mass.
+RIDGES = {
+    "a free rotation": (
+        (SPHERE, gmc.SpecialOrthogonal(3)),
+        lambda p: unequal(p[0]),
+        lambda p: p[0][..., 0] > 0.7,
+    ),
+    "a girdle and a pole": (
+        SPHERE,
+        lambda x: jnp.logaddexp(band(x[2], 0, 0.7), 100 * (x[2] - 1) + np.log(30)),
+        lambda x: x[..., 2] > 0.5,
+    ),
+    "two rings": (
+        gmc.Euclidean(2),
+        lambda x: jnp.logaddexp(*(band(jnp.hypot(*x), r, w / r) for r, w in ((1, 0.3), (3, 0.7)))),
+        lambda x: np.linalg.norm(x, axis=-1) < 2,
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RIDGES)
+def test_modes_that_are_ridges_get_their_weights(name):
+    space, density, is_lesser = RIDGES[name]
+    for key in KEYS[:4]:
+        result = gmc.sample(key, density, space)
+        assert_mean(is_lesser(result.draws), 0.3)
+        assert len(result.modes) == 2
+        assert abs(result.modes[1].weight - 0.3) < ERRORS * result.modes[1].error
+
+
+def test_a_given_start_is_told_of_another_ridge():
+    space, density, is_lesser = RIDGES["a free rotation"]
+    start = (np.eye(3)[0], np.eye(3))
+    result, heard = listen(gmc.sample, KEY, density, space, initial_position=start)
+    assert is_lesser(result.draws).mean() > 0.99
+    assert list(heard) == ["modes"]
+
+
+def test_a_ridge_that_winds_is_one_mode():
+    for key in KEYS[:4]:
+        result = gmc.sample(key, lambda a: 100 * jnp.cos(a[0] - 2 * a[1]), gmc.Circle(2))
+        assert result.modes is None
+        assert_mean(jnp.cos(result.draws), 0)
+
+
 def test_a_warm_start_searches_again():
     before = gmc.sample(KEY, sharp_and_wide, SPHERE, args=(1e-20,))
     assert before.modes is None
@@ -153,6 +207,31 @@ def test_copies_are_counted_and_chains_begin_in_each():
         assert "1 mode, with 2 copies" in line_of(result)
         assert set(np.sign(result.draws[:, 0, 0]).tolist()) == {-1, 1}
         assert list(heard) == ["possible_symmetry"]
+
+
+def test_the_other_end_of_an_axis_is_no_pedestal():
+    for concentration in (5.0, 20.0, 50.0):
+        result = listen(gmc.sample, KEY, lambda x, c: c * x[2] ** 2, SPHERE, args=(concentration,))[
+            0
+        ]
+        assert "1 mode, with 2 copies" in line_of(result)
+
+
+def test_the_far_side_of_a_circle_is_no_pedestal():
+    for concentration in (1.0, 4.0):
+        result = gmc.sample(
+            KEY, lambda a, c: c * jnp.cos(a - 1), gmc.Circle(), args=(concentration,)
+        )
+        assert result.modes is None
+
+
+def test_a_mode_that_lacks_the_symmetry_of_the_others_has_no_copy():
+    def density(x):
+        return jax.nn.logsumexp(jnp.array([80 * x[0], -80 * x[0], 80 * x[1] - 0.5]))
+
+    for key in KEYS:
+        draws = gmc.sample(key, density, SPHERE).draws
+        assert_mean(draws[..., :2] > 0.7, special.softmax([0, 0, -0.5])[1:])
 
 
 def test_more_modes_than_slots_are_warned_of():

@@ -94,7 +94,7 @@ def test_flips_cure_unequal_poles():
         return 100 * x[2] ** 2 + x[2] / 2
 
     starts = {"initial_position": [[0, 0, 1], [0, 0, -1]] * 2}
-    assert "sign_flips=True" in run(density, SPHERE, **starts)[1]["modes"]
+    assert "sign_flips=True" in run(density, SPHERE, modes=False, **starts)[1]["modes"]
     heights = np.linspace(-1, 1, 200_001)
     weights = np.exp(density(np.stack([heights] * 3)) - 100)
     result, heard = run(density, SPHERE, sign_flips=True, **starts)
@@ -173,9 +173,8 @@ def test_a_start_from_optimize_cures_chains_in_a_poor_mode():
     def density(x):
         return jnp.logaddexp(500 * x[2], 492 * x[0])
 
-    assert (
-        "optimize" in run(density, SPHERE, initial_position=[[0, 0, 1], [1, 0, 0]] * 2)[1]["modes"]
-    )
+    starts = [[0, 0, 1], [1, 0, 0]] * 2
+    assert "optimize" in run(density, SPHERE, initial_position=starts, modes=False)[1]["modes"]
     assert not run(density, SPHERE, initial_position=gmc.optimize(KEY, density, SPHERE).position)[1]
 
 

@@ -78,7 +78,7 @@ def test_the_shortest_runs_are_checked_or_say_that_they_are_not(float32):
         return jnp.logaddexp(200 * x[2] + jnp.log(0.95), -200 * x[2] + jnp.log(0.05))
 
     options = {"num_chains": 256, "num_warmup": 150, "num_samples": 1}
-    assert "Chains disagree" in "".join(run(poles, SPHERE, **options)[1].values())
+    assert "Chains disagree" in "".join(run(poles, SPHERE, modes=False, **options)[1].values())
     assert not run(vmf, SPHERE, **options)[1]
     assert "few_draws" in run(vmf, SPHERE, num_samples=2)[1]
 

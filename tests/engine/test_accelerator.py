@@ -133,7 +133,7 @@ def test_one_stuck_chain_in_a_hundred_is_seen_among_thousands():
 
     starts = np.eye(3)[1 * (np.arange(4096) % 100 == 99)]
     options = {"initial_position": starts, "num_chains": 4096, "num_samples": 64, "metric": "frame"}
-    heard = listen(gmc.sample, KEY, two_modes, gmc.Sphere(3), **options)[1]
+    heard = listen(gmc.sample, KEY, two_modes, gmc.Sphere(3), modes=False, **options)[1]
     assert "Chains disagree on x" in "".join(heard.values())
 
 

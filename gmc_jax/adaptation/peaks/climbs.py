@@ -31,6 +31,8 @@ _MEMORY = 8
 _FIRST_REACH, _LONGEST_TURN = 0.5, 1.0
 # A climb has converged when it has gained less than this, and expects no more.
 _SMALL_GAIN = 0.02
+# Along a ridge that bends, each step gains little.
+_SMALL_SLIDE = 1e-4
 # The density is tried at these shares of the way from a point to a peak. No two are in a simple
 # ratio, or a row of evenly spaced peaks could lie at all of them.
 _SHARES = np.array([0.236, 0.577, 0.873])
@@ -107,20 +109,43 @@ def _direction(now: _Climbs) -> Numbers:
     return way
 
 
+def _ways(generators: Generators, here: Any, goal: Point, *, up_to_sign: bool = False) -> Numbers:
+    """The move from each point to one goal."""
+    there = copies(goal.coordinates, len(here[0]))
+    return (generators.offset if up_to_sign else generators.chart)(generators.anchors(here), there)
+
+
 def climb_all(
-    generators: Generators, probe: Probe, starts: Point, root: Any, most_turns: int
+    generators: Generators,
+    probe: Probe,
+    starts: Point,
+    root: Any,
+    most_turns: int,
+    goal: Point | None = None,
 ) -> Ends:
     """By L-BFGS, with one gradient a turn: a step that gains is kept, and any other is quartered.
 
     Each step is a motion about the point where it begins, so no place is out of a chart's reach.
-    `root` is a first guess of the covariance's.
+    `root` is a first guess of the covariance's. With a `goal`, the density is divided by the square
+    of the distance to it. That draws a climb along a ridge, but through no valley.
     """
     xp, count, size = namespace(starts, root), len(starts.value), generators.size
     is_turn, dtype, scales = _is_turn(generators), starts.value.dtype, _own_scales(root)
 
+    small = _SMALL_GAIN if goal is None else _SMALL_SLIDE
+
+    def felt(points: Point) -> tuple[Point, Numbers]:
+        force = forces_at(generators, points)
+        if goal is not None:
+            ways = _ways(generators, jax.tree.map(xp.nan_to_num, points.coordinates), goal)
+            squares = (ways**2).sum(1) + scales.min() ** 2
+            points = points._replace(value=points.value - xp.log(squares))
+            force = force + 2 * ways / squares[:, None]
+        return points, root.transpose(force)
+
     def turn(progress: tuple[Any, _Climbs]) -> tuple[Any, _Climbs]:
         now, way = progress[1], _direction(progress[1])
-        is_converged = ((now.force * way).sum(1) < 2 * _SMALL_GAIN) & (now.gain < _SMALL_GAIN)
+        is_converged = ((now.force * way).sum(1) < 2 * small) & (now.gain < small)
         # Beside a saddle or a minimum the gains are small too, but no step has been concave.
         is_converged &= now.steps[:, 0].any(1) | ~now.force.any(1)
         is_active = now.is_active & ~is_converged
@@ -131,8 +156,8 @@ def climb_all(
         share = 1 / xp.maximum(xp.maximum(length / now.reach, excess), 1)
         step, here = share[:, None] * way, now.point.coordinates
         moved = generators.move(generators.anchors(here), here, share[:, None] * move)[0]
-        there = probed(probe, moved, is_active)
-        gain, force = there.value - now.point.value, root.transpose(forces_at(generators, there))
+        there, force = felt(probed(probe, moved, is_active))
+        gain = there.value - now.point.value
         is_kept, change = is_active & (gain >= 0) & finite_rows(there), now.force - force
         curvature = (step * change).sum(1)
         is_concave = is_kept & (curvature > 0)
@@ -158,8 +183,9 @@ def climb_all(
         )
 
     none, ones = xp.zeros((count, _MEMORY, size), dtype), xp.ones(count, dtype)
-    force, is_active = root.transpose(forces_at(generators, starts)), finite_rows(starts)
-    first = _Climbs(starts, force, none, none, ones, _FIRST_REACH * ones, ones, ones < 0, is_active)
+    first = _Climbs(
+        *felt(starts), none, none, ones, _FIRST_REACH * ones, ones, ones < 0, finite_rows(starts)
+    )
     end = repeat_while(
         lambda now: (now[0] < most_turns) & now[1].is_active.any(),
         turn,
@@ -177,8 +203,8 @@ def dips(
     It needs no Hessian, and no radius that grows with the dimension.
     """
     xp, count = namespace(peak, points), len(points.value)
-    here, top = points.coordinates, copies(peak.coordinates, count)
-    ways = (generators.offset if up_to_sign else generators.chart)(generators.anchors(here), top)
+    here = points.coordinates
+    ways = _ways(generators, here, peak, up_to_sign=up_to_sign)
     ways = xp.where(_is_turn(generators), ways.clip(-_FAR_TURN, _FAR_TURN), ways)
     moves = (_SHARES[:, None, None].astype(ways.dtype) * ways).reshape(-1, generators.size)
     here = take(here, np.tile(np.arange(count), len(_SHARES)))

@@ -24,6 +24,8 @@ _FALLEN = 0.5
 _WIDER, _STEADY = 2.0, 1.15
 # It has weight if its log mass is less than this below the peak's.
 _DEPTH = 8.0
+# A ray turns no farther: on the far side of a circle, every law levels out.
+_FAR_TURN = 2.0
 
 
 def nested_widths(generators: Generators, probe: Probe, peak: Point, root: Any) -> Numbers:
@@ -32,6 +34,8 @@ def nested_widths(generators: Generators, probe: Probe, peak: Point, root: Any) 
     rays, distances = np.random.default_rng(0).normal(size=(_RAYS, size)), _DISTANCES[:, None]
     rays *= size**0.5 / np.linalg.norm(rays, axis=1, keepdims=True)
     w = root.apply((distances[..., None] * rays).reshape(-1, size).astype(dtype))
+    is_turn = generators.flat_precision(np.zeros(size)) > 0
+    w = xp.where(is_turn, w.clip(-_FAR_TURN, _FAR_TURN), w)
     anchors = generators.anchors(copies(peak.coordinates, 1))
     points = probe(generators.at(anchors, copies(peak.coordinates, len(w)), w))
     forces = generators.chart_force(anchors, w, points.coordinates, points.gradient)

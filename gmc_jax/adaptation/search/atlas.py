@@ -5,7 +5,7 @@ import numpy as np
 from gmc_jax.adaptation.candidates.polish import DRAWS
 from gmc_jax.adaptation.peaks.climbs import SAME_PEAK, Ends
 from gmc_jax.adaptation.peaks.groups import Group, Leaves
-from gmc_jax.adaptation.peaks.symmetries import find_group
+from gmc_jax.adaptation.peaks.symmetries import find_group, level_test
 from gmc_jax.adaptation.search.places import CROSSED, DEPTH, LEVEL, Place, Surveyor, latest, within
 from gmc_jax.common.anywhere import copies, finite_rows
 from gmc_jax.common.trees import concatenate, stack, take
@@ -65,11 +65,11 @@ class Atlas:
                 claim(found[head], is_left)
         places = [*map(latest, found)]
         # From a plain far below, the way to any peak may have no valley.
-        for own, level in zip(
-            places, points.value + LEVEL + size * ~ends.is_converged, strict=True
-        ):
-            if own and own.top.value < level:
+        levels = points.value + LEVEL + size * ~ends.is_converged
+        for k, own in enumerate(places):
+            if own and own.top.value < levels[k]:
                 own.visits += 1
+                own.ends += [take(points.coordinates, k)] * bool(ends.is_converged[k])
         return places
 
     def add_pedestals(self) -> None:
@@ -83,7 +83,12 @@ class Atlas:
         """The changes that move it, and the log of the number of its copies."""
         if not (self.group and self.group.families):
             return Group(), 0
-        moving, staying = self.group.about([self._around(place, DRAWS)])
+        group, near, logdensity = self.group, self._around(place, DRAWS), self._evaluator.logdensity
+        few = take(near, slice(_TRIED_POINTS))
+        # It was found at one place, and the density may lack it at another.
+        if not level_test(logdensity, few)(group.scrambled(few, np.random.default_rng(0))).all():
+            group = find_group(self.surveyor.recipe.layout, logdensity, few)
+        moving, staying = group.about([near])
         return moving, moving.log_order - staying.log_order
 
     def _may_matter(self, ends: Ends) -> np.ndarray:
@@ -95,7 +100,7 @@ class Atlas:
         return ends.point.value + wider + slack > known[0].top.value
 
     def _is_worth_a_fit(self, end: Ends, is_lead: bool, is_affordable: bool) -> bool:
-        peaks = [x for x in self.places if x.is_peak]
+        peaks = [x for x in self.places if x.is_mode]
         if is_lead and any(x.fit for x in peaks):
             return True  # or its chain would be moved to one of those unseen
         is_highest = all(x.top.value < end.point.value - SAME_PEAK for x in self.places)
@@ -123,10 +128,11 @@ class Atlas:
         valleys = surveyor.dips(new, stack([x.top for x in self._tops]))
         for other, valley in zip(self._tops, valleys, strict=True):
             min(new, other, key=lambda x: x.top.value).is_shoulder |= bool(valley < CROSSED)
+            if new.is_level_ridge(other):
+                new.is_ridge, new.is_peak, other.is_ridge, other.is_peak = True, False, True, False
             if valley < SAME_PEAK and other.top.value < new.top.value:
                 # That was only on the way here, as a plateau or a saddle is.
-                new.visits, new.is_given = new.visits + other.visits, new.is_given or other.is_given
-                other.successor = new
+                other.pass_to(new)
         self.places = [x for x in (*self.places, new) if x.successor is None]
         return new
 

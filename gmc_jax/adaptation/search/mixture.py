@@ -16,7 +16,7 @@ from gmc_jax.kernels.jumps import Modes
 
 # A mixture has one of these numbers of slots, so that another number of modes compiles nothing.
 # Copies get charts too if all fit the first, or if the modes have unequal numbers of them.
-_FEW_SLOTS, _MOST_SLOTS = 8, 32
+_FEW_SLOTS, MOST_SLOTS = 8, 32
 # A chart with over this misfit gets a wider one, with this share of its weight. In d dimensions
 # that is wider by e to this power over √d.
 _TAILED, _TAIL_SHARE, _WIDENING = 0.03, 0.25, 1.2
@@ -24,12 +24,12 @@ _TAILED, _TAIL_SHARE, _WIDENING = 0.03, 0.25, 1.2
 
 def charted(atlas: Atlas, places: list[Place]) -> tuple[list[list[Place]], bool]:
     """For each mode, those of its copies that get a chart; and whether that weighs all rightly."""
-    surveyor, is_whole = atlas.surveyor, len(places) <= _MOST_SLOTS
-    orbits = [[x] for x in places[:_MOST_SLOTS]]
+    surveyor, is_whole = atlas.surveyor, len(places) <= MOST_SLOTS
+    orbits = [[x] for x in places[:MOST_SLOTS]]
     if atlas.group and atlas.group.families and is_whole and not surveyor.recipe.starts_choose:
         logs = np.array([atlas.copies_of(x)[1] for x in places])
         is_even = np.ptp(logs) < 1e-6
-        if np.exp(logs).sum() < (_FEW_SLOTS if is_even else _MOST_SLOTS) + 0.5:
+        if np.exp(logs).sum() < (_FEW_SLOTS if is_even else MOST_SLOTS) + 0.5:
             orbits = [_orbit(atlas, x) for x in places]
         else:
             is_whole = bool(is_even)
@@ -48,7 +48,7 @@ def _orbit(atlas: Atlas, place: Place) -> list[Place]:
             tops = surveyor.probe(evaluator.coordinates(images))
             for top in (take(tops, k) for k in range(len(tops.value))):
                 is_new = all(surveyor.dips(x, copies(top, 1))[0] > SAME_PEAK for x in found)
-                if is_new and len(found) < _MOST_SLOTS:
+                if is_new and len(found) < MOST_SLOTS:
                     found.append(surveyor.copy(place, top))
     return found
 
@@ -63,7 +63,7 @@ def modes_of(surveyor: Surveyor, orbits: list[list[Place]], climbs: int) -> Mode
     fits = [x.fit for x in itertools.chain(*orbits) if x.fit]
     slots = count = len(fits)
     if count > 1 and surveyor.recipe.has_cheap_fit:
-        slots = max(count, _FEW_SLOTS if count <= _FEW_SLOTS else _MOST_SLOTS)
+        slots = max(count, _FEW_SLOTS if count <= _FEW_SLOTS else MOST_SLOTS)
     # Spare slots take wider charts of the modes, without which chains would stick in their tails.
     owners, charts = np.arange(slots) % count, [x.metric for x in fits]
     widening = np.exp(_WIDENING / surveyor.generators.size**0.5).astype(surveyor.dtype)

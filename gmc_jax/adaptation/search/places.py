@@ -38,8 +38,13 @@ _STILL, _IN_THE_BULK = 0.1, 2.0
 _BOLDER = 10
 # Climbs test a peak from so many sd beside it, and from its edge; each takes so many turns.
 _BESIDE, _EDGE, _TESTING_TURNS = 0.3, 3.5, 12
+# A climb along a ridge takes at most so many. Two parts of a ridge are level to within this.
+_SLIDING_TURNS, _SAME_HEIGHT = 60, 0.05
+# The test of a ridge turns by no more than this, or it would come round again.
+_WIDEST_TURN = 1.5
 # A pedestal is at least this many times as wide as its peak, and is fitted beyond this many sd.
 _WIDER, _CLEAR = 1.5, 1.3
+_TRIED_DRAWS = 8
 
 
 @dataclasses.dataclass(eq=False)
@@ -52,11 +57,17 @@ class Place:
     peak: Peak | None = None
     fit: Fitted | None = None
     is_peak: bool = True  # as far as is known
+    is_ridge: bool = False  # its top is level along some line, and it is no peak
     visits: int = 0
+    ends: list[Coordinates] = dataclasses.field(default_factory=list)  # where climbs converged
     is_given: bool = False  # a start of the user's leads here
     is_shoulder: bool = False  # a chain would get here from a higher peak by itself
     base: "Place | None" = None  # of a pedestal, the peak that stands on it
-    successor: "Place | None" = None  # a higher place, of which it has turned out to be part
+    successor: "Place | None" = None  # a place of which it has turned out to be part
+
+    @property
+    def is_mode(self) -> bool:
+        return self.is_peak or self.is_ridge
 
     @property
     def log_mass(self) -> float:
@@ -77,6 +88,17 @@ class Place:
         if self.fit and isinstance(self.fit.metric.root, PlainRoot) and self.fit.is_fair:
             return PlainRoot(self.fit.metric.root.factor * self.fit.metric.scale)
         return diagonal_root(self.scales)
+
+    def is_level_ridge(self, other: "Place") -> bool:
+        """Whether both may be parts of one ridge that winds, or else copies of each other."""
+        is_level = abs(self.top.value - other.top.value) < _SAME_HEIGHT
+        return bool(is_level and (self.is_ridge or other.is_ridge))
+
+    def pass_to(self, successor: "Place") -> None:
+        successor.visits += self.visits
+        successor.ends += self.ends
+        successor.is_given |= self.is_given
+        self.successor = successor
 
 
 def latest(place: Place | None) -> Place | None:
@@ -108,7 +130,12 @@ class Surveyor:
             scales = copies(
                 [simple_metric(x, self.dtype, exact_geodesics=False) for x in blocks], 1
             )
-        self._chains, self._scales = chains, self.generators.scales(scales)[:1]
+        self._chains, self._simple = chains, scales
+
+    def of_blocks(self, members: tuple[int, ...]) -> "Surveyor":
+        other = Surveyor(self.recipe, self.evaluator, self._chains, self._simple)
+        other.generators = Generators(self.recipe.layout.blocks, members)
+        return other
 
     def with_members(self, points: Any, others: Coordinates | None = None) -> Coordinates:
         """No climb moves a block that has no chart, so by default that is the first chain's."""
@@ -125,7 +152,19 @@ class Surveyor:
         return self.moved(copies(place.top.coordinates, count), place.root.apply(width * noise))
 
     def dips(self, place: Place, points: Point) -> np.ndarray:
-        return dips(self.generators, self.probe, place.top, points)
+        """A ridge may bend, so points that are level with it first slide along it."""
+        found = dips(self.generators, self.probe, place.top, points)
+        is_level = np.abs(points.value - place.top.value) < LEVEL
+        if place.is_ridge and (is_due := is_level & (found >= SAME_PEAK)).any():
+            nearer = self.slid(take(points, is_due), place)
+            found[is_due] = dips(self.generators, self.probe, place.top, nearer)
+        return found
+
+    def slid(self, points: Point, goal: Place) -> Point:
+        """As near to the goal as each can get without coming down."""
+        given, root = (self.generators, self.probe), diagonal_root(goal.scales)
+        ends = climb_all(*given, points, root, _SLIDING_TURNS, goal.top)
+        return climb_all(*given, self.probe(ends.point.coordinates), root, _TESTING_TURNS).point
 
     def peaks(self, places: list[Place], cluster: Any = None) -> clusters.Peaks:
         cluster = np.arange(len(places)) if cluster is None else cluster
@@ -148,7 +187,12 @@ class Surveyor:
         tops = self.probe(stack([place.top.coordinates, peak.point.coordinates]))
         place.top = take(tops, np.nan_to_num(tops.value, nan=-np.inf).argmax())
         place.fit = self._best_chart(place, peak)
-        place.is_peak, has_moved_on = self._test(place, peak, place.fit)
+        pull = peak.root.transpose(forces_at(self.generators, copies(place.top, 1)))
+        is_still = bool((pull**2).mean() < _STILL)
+        place.is_peak, has_moved_on = self._test(place, place.fit, is_still)
+        is_level = is_still or place.is_peak
+        place.is_ridge = is_level and self.recipe.has_full_root and self._is_ridge(place)
+        place.is_peak &= not place.is_ridge
         if has_moved_on and may_go_on:
             place.peak = None
         return self.fit(place, may_go_on=False)
@@ -176,6 +220,9 @@ class Surveyor:
         # The rays may have met other peaks, to which the wide fit then goes.
         if not (is_wider and max(wide.misfit, size * self._square(wide, top) - 1) < size / 2):
             return None
+        # A chart spreads a peak at the antipode all around its edge.
+        if np.median(self.dips(place, take(wide.draws, slice(_TRIED_DRAWS)))) >= SAME_PEAK:
+            return None
         place.peak, place.fit = inner, narrow
         return dataclasses.replace(place, peak=outer, fit=wide, base=place)
 
@@ -185,6 +232,10 @@ class Surveyor:
             return place
         found = self.fit(Place(top, place.scales, place.origin))
         return (place.base and self.pedestal(found)) or found
+
+    @functools.cached_property
+    def _scales(self) -> np.ndarray:
+        return self.generators.scales(self._simple)[:1]
 
     @functools.cached_property
     def _ascend(self) -> Any:
@@ -210,14 +261,12 @@ class Surveyor:
         other = self.chart(Peak(take(middle, 0), PlainRoot(np.diag(widths))))
         return other if other.misfit < fit.misfit or other.log_mass > fit.log_mass + LEVEL else fit
 
-    def _test(self, place: Place, peak: Peak, fit: Fitted) -> tuple[bool, bool]:
+    def _test(self, place: Place, fit: Fitted, is_still: bool) -> tuple[bool, bool]:
         """Whether it is a peak: its bulk has a fair fit, and climbs from around it come back.
 
         From a saddle or a funnel's neck they go higher, and its top moves with them. So this also
         tells whether they got to another peak.
         """
-        pull = peak.root.transpose(forces_at(self.generators, copies(place.top, 1)))
-        is_still = bool((pull**2).mean() < _STILL)
         if not self.recipe.has_full_root:
             return is_still, False
         if not fit.is_fair:
@@ -232,7 +281,7 @@ class Surveyor:
                 place.top = take(ends.point, k)
             if rises[k] > CROSSED and not self._square(fit, place.top) < _IN_THE_BULK:
                 return False, bool(ends.is_converged[k])
-        return not self._is_ridge(place), False
+        return True, False
 
     def _is_ridge(self, place: Place) -> bool:
         """Climbs from both ends of its longest axis get as high as its top, and stay out there."""
@@ -241,6 +290,8 @@ class Surveyor:
         generators, here = self.generators, copies(place.top.coordinates, 2)
         axes, lengths, _ = np.linalg.svd(root.factor)
         moves = _EDGE * lengths[0] * np.array([axes[:, 0], -axes[:, 0]])
+        is_turn = generators.flat_precision(0 * lengths) > 0
+        moves /= max(1, np.abs(moves * is_turn).max() / _WIDEST_TURN)
         # With the peak's own shape for a guide, they would head back along the ridge.
         starts, plain = (
             self.probe(self.moved(here, moves)),
@@ -248,5 +299,5 @@ class Surveyor:
         )
         ends = climb_all(generators, self.probe, starts, plain, _TESTING_TURNS).point
         ways = generators.chart(generators.anchors(here), ends.coordinates)
-        is_out = np.abs((ways * moves).sum(1) / (moves**2).sum(1) - 1) < 0.5
+        is_out = np.abs((ways * moves).sum(1) / (moves**2).sum(1) - 1) < 2 / 3
         return bool((is_out & (ends.value > place.top.value - SAME_PEAK)).all())

@@ -21,6 +21,7 @@ from gmc_jax.adaptation.search.places import (
     weighty,
     within,
 )
+from gmc_jax.adaptation.search.ridges import across_ridges, joined
 from gmc_jax.adaptation.search.rounds import Search
 from gmc_jax.common.anywhere import copies, finite_rows
 from gmc_jax.common.doubts import Doubt
@@ -67,35 +68,38 @@ def make_plan(search: Search, led_to: list[Place | None], ends: Point, groups: n
     atlas, surveyor = search.atlas, search.atlas.surveyor
     starts_choose = surveyor.recipe.starts_choose
     sampled = _chosen(atlas) if starts_choose else weighty(atlas.places)
-    is_clear = any(x.is_peak for x in within(sampled, LEVEL))
+    is_clear = any(x.is_mode for x in within(sampled, LEVEL))
     if not (is_clear or starts_choose):
         # The mass of what is no peak says little, so nothing can be ruled out beside it.
         sampled = within(atlas.places, np.inf)
     plan, peaks = Plan(), [x for x in sampled if x.is_peak]
-    if is_clear and len(peaks) > max(1, len(sampled) / 2):
-        plan = _with_jumps(search, sampled, len(groups))
+    rivals = len(joined([[x] for x in sampled if x.is_mode]))
+    has_rivals = is_clear and rivals > max(1, sum(not x.is_mode for x in sampled))
+    if has_rivals and (jumping := _with_jumps(search, sampled, len(groups))):
+        plan = jumping
     elif len(sampled) > 1 and not starts_choose:
         # Each place of weight needs a chain, or the checks could not see it.
-        origins = take(stack([x.origin.coordinates for x in sampled]), groups % len(sampled))
-        plan = Plan(surveyor.evaluator(origins))
+        starts = stack([(x.top if x.is_mode else x.origin).coordinates for x in sampled])
+        plan = Plan(surveyor.evaluator(take(starts, groups % len(sampled))))
     elif len(sampled) == 1 and peaks and peaks[0].fit:
         is_home = all(latest(x) is (peaks[0].base or peaks[0]) for x in led_to)
         plan = _at_one_peak(search, peaks[0], is_home, ends, groups)
     if surveyor.recipe.searches_fully and sampled and not plan.modes:
         plan = plan._replace(modes=modes_of(surveyor, [[surveyor.fit(sampled[0])]], search.climbs))
-    count = (
-        sum(x.is_peak or (plan.jumps and x in sampled) for x in weighty(atlas.places)) * is_clear
-    )
+    count = rivals if has_rivals else len(peaks)
+    count = plan.modes.number if plan.modes and plan.jumps else count
+    count = (count + sum(x.is_peak and x not in sampled for x in weighty(atlas.places))) * is_clear
+    log_copies = atlas.copies_of(peaks[0])[1] if count and 0 < len(peaks) == rivals else 0
     return plan._replace(
         doubts=(*plan.doubts, *_of_others(atlas, sampled), *_of_misses(search)),
-        record=(search.climbs, count, atlas.copies_of(peaks[0])[1] if count else 0),
+        record=(search.climbs, count, log_copies),
     )
 
 
 def _chosen(atlas: Atlas) -> list[Place]:
     """Those that the given starts lead to, and any that a chain would get to from there."""
     given = [x for x in atlas.places if x.is_given]
-    others = [x for x in atlas.heavy if x.is_peak and not x.is_given]
+    others = [x for x in atlas.heavy if x.is_mode and not x.is_given]
     if given and others:
         tops = stack([x.top for x in others])
         valleys = np.min([atlas.surveyor.dips(x, tops) for x in given], 0)
@@ -104,8 +108,9 @@ def _chosen(atlas: Atlas) -> list[Place]:
 
 
 def _of_others(atlas: Atlas, sampled: list[Place]) -> Iterator[Doubt]:
-    others = [x for x in weighty(atlas.places) if x.is_peak and x not in sampled]
-    if others and sampled and all(x.is_peak for x in sampled):
+    others = [x for x in weighty(atlas.places) if x.is_mode and x not in sampled]
+    others = [x for x in others if not any(map(x.is_level_ridge, sampled))]
+    if others and sampled and all(x.is_mode for x in sampled):
         own, rest = (
             np.logaddexp.reduce([x.log_mass + x.shortfall / 2 for x in each])
             for each in (sampled, others)
@@ -130,16 +135,18 @@ def _of_misses(search: Search) -> Iterator[Doubt]:
         )
 
 
-def _with_jumps(search: Search, sampled: list[Place], num_chains: int) -> Plan:
+def _with_jumps(search: Search, sampled: list[Place], num_chains: int) -> Plan | None:
     """They are exact with any charts, so what is no clear peak can have one too."""
     surveyor = search.atlas.surveyor
     orbits, is_whole = charted(search.atlas, [x for x in sampled if np.isfinite(x.log_mass)])
     places, blocks = list(itertools.chain(*orbits)), tuple(surveyor.generators.motions)
+    has_ridges = any(x.is_ridge for x in places)
+    modes = (across_ridges if has_ridges else modes_of)(surveyor, orbits, search.climbs)
     # From a poor chart a chain would jump away for good, unless it had first found the bulk.
-    are_close = all(x.shortfall < _CLOSE for x in places)
-    return Plan(
+    are_close = all(x.shortfall < _CLOSE for x in places) and not has_ridges
+    return modes and Plan(
         _draws(sorted(places, key=lambda x: -x.most_log_mass), num_chains),
-        modes_of(surveyor, orbits, search.climbs),
+        modes,
         are_narrow=are_close and any(x.fit and x.fit.is_narrow(blocks) for x in places),
         is_where_it_was=False,
         doubts=(_UNEVEN,) * (not is_whole),

@@ -57,7 +57,7 @@ class Search:
         """Whether some climb has found a peak other than the heaviest."""
         heavy = self.atlas.heavy
         is_elsewhere = any(latest(x) not in heavy[:1] for x in self._settled)
-        return is_elsewhere and any(x.is_peak for x in heavy)
+        return is_elsewhere and any(x.is_mode for x in heavy)
 
     @property
     def seldom_reached(self) -> list[Place]:
@@ -107,7 +107,7 @@ class Search:
             return False
         if self._reached_less_than(_ENOUGH_VISITS):
             return self._explored < _MOST_CLIMBS
-        has_rivals = is_free and sum(x.is_peak for x in self.atlas.heavy) > 1
+        has_rivals = is_free and sum(x.is_mode for x in self.atlas.heavy) > 1
         is_wary = has_rivals or self._wanted == AS_NEEDED
         return self._explored < (_FEWEST_WITH_RIVALS if is_wary else _FEWEST_CLIMBS)
 
