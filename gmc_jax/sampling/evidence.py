@@ -20,14 +20,12 @@ from gmc_jax.runtime.args import check_args
 from gmc_jax.runtime.density import trace_density
 from gmc_jax.runtime.workers import one_blas_thread
 from gmc_jax.sampling.hints import find_hints
-from gmc_jax.sampling.integral import LEAST_OVERLAP, Integral
+from gmc_jax.sampling.integral import LEAST_OVERLAP, OF_COPIES, Integral
 from gmc_jax.sampling.options import EVERY_MODE, SampleCall
 from gmc_jax.sampling.sample import run, sample, with_defaults
 from gmc_jax.sampling.tracing import needs_trace
 
 _LARGE_ERROR = 0.3
-# Chains that differ only by a symmetry that has been counted do no harm.
-_COUNTED = ("symmetry",)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +81,9 @@ def evidence(
 
 
 def reported(found: Evidence, doubts: list[Doubt]) -> Evidence:
-    warn([*(x for x in found.result._doubts if x.kind not in _COUNTED), *doubts])
+    # Chains that differ only by a symmetry that has been counted do no harm.
+    counted = OF_COPIES if found.log_copies else ("symmetry",)
+    warn([*(x for x in found.result._doubts if x.kind not in counted), *doubts])
     return found
 
 

@@ -33,7 +33,7 @@ _MOST_RUNGS = 100
 _NUMBERS, _FEWEST = 4_000_000, 400
 _TRIED_POSITIONS, _STRETCH = 12, 100
 # What a rung may warn of with no harm: the ratios that it is read for are the same in all copies.
-_OF_COPIES = ("symmetry", "possible_symmetry")
+OF_COPIES = ("symmetry", "possible_symmetry")
 # Chains are in one copy of one mode if their log ratios and their means agree to this R-hat.
 _AGREEMENT = 1.2
 
@@ -190,7 +190,7 @@ class Integral:
             rung = Rung(beta, self._ratios(q, tuple(_flat(draws))).reshape(draws[0].shape[:2]))
             options = {"warm_start": result}
             for kind, text in result._doubts:
-                if not (kind in _OF_COPIES and self.whole_group.families):
+                if not (kind in OF_COPIES and self.whole_group.families):
                     opening = f"In the evidence's run at the inverse temperature {beta:.3g}: "
                     self.doubts.setdefault(kind, Doubt(kind, opening + text))
             yield rung

@@ -207,6 +207,8 @@ def test_copies_are_counted_and_chains_begin_in_each():
         assert "1 mode, with 2 copies" in line_of(result)
         assert set(np.sign(result.draws[:, 0, 0]).tolist()) == {-1, 1}
         assert list(heard) == ["possible_symmetry"]
+    draws = gmc.sample(KEY, density, gmc.Euclidean(2), modes=True).draws
+    assert np.ptp(np.sign(draws[..., 0])) == 0
 
 
 def test_the_other_end_of_an_axis_is_no_pedestal():

@@ -179,7 +179,13 @@ def wells(x, tilt=0.0):
 @pytest.mark.slow
 def test_a_copy_that_a_wall_cuts_off_is_not_counted(float32):
     options = {"inequalities": lambda x: x.sum() + 6, "initial_position": np.array([6.0, 6])}
-    assert_is(gmc.evidence(KEY, wells, gmc.Euclidean(2), **options), math.log(3))
+    for key in jax.random.split(KEY, 8):
+        assert_is(gmc.evidence(key, wells, gmc.Euclidean(2), **options), math.log(3))
+
+
+@pytest.mark.slow
+def test_chains_in_copies_that_are_counted_draw_no_warning(float32):
+    assert_is(gmc.evidence(KEY, wells, gmc.Euclidean()), math.log(2))
 
 
 @pytest.mark.slow

@@ -23,7 +23,7 @@ def test_target_ess_is_reached_with_less_than_twice_the_draws():
 @pytest.mark.slow
 def test_chains_that_will_never_agree_stop_and_say_why():
     starts = [[0, 0, 1], [1, 0, 0]] * 2
-    options = {"initial_position": starts, "target_ess": 1000}
+    options = {"initial_position": starts, "target_ess": 1000, "modes": False}
     result, heard = listen(
         gmc.sample, KEY, lambda x: jnp.logaddexp(500 * x[0], 510 * x[2]), SPHERE, **options
     )

@@ -54,7 +54,9 @@ def test_tempering_crosses_a_gap_in_the_support(outside, float32):
         return jnp.where(jnp.abs(x[2]) > 0.8, x[2], outside)
 
     options = {"tempering": True, "initial_position": [0, 0, 1], "num_samples": 4000}
-    draws = gmc.sample(KEY, density, gmc.Sphere(3), args=(outside,), **options).draws
+    result, heard = listen(gmc.sample, KEY, density, gmc.Sphere(3), args=(outside,), **options)
+    assert list(heard) == ["nan"] * bool(np.isnan(outside))
+    draws = result.draws
     assert_mean(draws[..., 2] > 0, 1 / (1 + np.exp(-1.8)))
     assert np.abs(draws[..., 2]).min() > 0.8
 

@@ -140,6 +140,7 @@ def find_group(layout: Layout, logdensity: LogDensity, positions: Leaves) -> Gro
     group, picks = Group(), np.arange(_PRODUCTS) % len(positions[0])
     for each in (*orders, *signs):
         larger = Group((*group.families, each))
-        is_sound = is_level(larger.scrambled(take(positions, picks), rng), picks).all()
+        products = larger.scrambled(larger.scrambled(take(positions, picks), rng), rng)
+        is_sound = is_level(products, picks).all()
         group = larger if is_sound else group
     return group

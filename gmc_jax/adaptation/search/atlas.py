@@ -7,7 +7,7 @@ from gmc_jax.adaptation.peaks.climbs import SAME_PEAK, Ends
 from gmc_jax.adaptation.peaks.groups import Group, Leaves
 from gmc_jax.adaptation.peaks.symmetries import find_group, level_test
 from gmc_jax.adaptation.search.places import CROSSED, DEPTH, LEVEL, Place, Surveyor, latest, within
-from gmc_jax.common.anywhere import copies, finite_rows
+from gmc_jax.common.anywhere import choose, copies, finite_rows
 from gmc_jax.common.trees import concatenate, stack, take
 from gmc_jax.kernels.target import Point
 
@@ -143,7 +143,9 @@ class Atlas:
         points, evaluator = take(points, rows), self._evaluator
         if self.group and self.group.families:
             both = (evaluator.positions(x.coordinates) for x in (points, copies(place.top, 1)))
-            points = self.surveyor.probe(evaluator.coordinates(self.group.folded(*both)))
+            folded = self.surveyor.probe(evaluator.coordinates(self.group.folded(*both)))
+            # Where the density lacks that symmetry, the image may lie on any peak's flank.
+            points = choose(folded.value > points.value - LEVEL, folded, points)
         return rows[self.surveyor.dips(place, points) < SAME_PEAK]
 
     def _first_with(self, points: Point, places: list[Place]) -> Place | None:

@@ -279,7 +279,8 @@ class Surveyor:
             )
             if rises[k := np.nan_to_num(rises).argmax()] > 0:
                 place.top = take(ends.point, k)
-            if rises[k] > CROSSED and not self._square(fit, place.top) < _IN_THE_BULK:
+            is_in_bulk = np.isfinite(fit.misfit) and self._square(fit, place.top) < _IN_THE_BULK
+            if rises[k] > CROSSED and not is_in_bulk:
                 return False, bool(ends.is_converged[k])
         return True, False
 

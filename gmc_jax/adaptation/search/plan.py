@@ -11,7 +11,7 @@ from gmc_jax.adaptation.peaks import clusters
 from gmc_jax.adaptation.peaks.climbs import merge
 from gmc_jax.adaptation.peaks.groups import Group
 from gmc_jax.adaptation.search.atlas import Atlas
-from gmc_jax.adaptation.search.mixture import charted, modes_of
+from gmc_jax.adaptation.search.mixture import MOST_SLOTS, charted, modes_of
 from gmc_jax.adaptation.search.places import (
     CROSSED,
     LEVEL,
@@ -89,7 +89,8 @@ def make_plan(search: Search, led_to: list[Place | None], ends: Point, groups: n
     count = rivals if has_rivals else len(peaks)
     count = plan.modes.number if plan.modes and plan.jumps else count
     count = (count + sum(x.is_peak and x not in sampled for x in weighty(atlas.places))) * is_clear
-    log_copies = atlas.copies_of(peaks[0])[1] if count and 0 < len(peaks) == rivals else 0
+    logs = {atlas.copies_of(x)[1] for x in peaks[:MOST_SLOTS] if count and len(peaks) == rivals}
+    log_copies = logs.pop() if len(logs) == 1 else 0
     return plan._replace(
         doubts=(*plan.doubts, *_of_others(atlas, sampled), *_of_misses(search)),
         record=(search.climbs, count, log_copies),
@@ -159,7 +160,9 @@ def _at_one_peak(
     surveyor, recipe = search.atlas.surveyor, search.atlas.surveyor.recipe
     moving, slots = search.atlas.copies_of(place)[0], recipe.num_slots(len(groups))
     tops, cluster, starts = copies(place.top, 1), 0 * groups, None
-    if moving.families and recipe.starts_choose:
+    if moving.families and recipe.searches_fully:
+        heads, starts = np.zeros(1, int), _draws([place], len(groups))
+    elif moving.families and recipe.starts_choose:
         tops = ends
         cluster, heads = merge(surveyor.generators, surveyor.probe, ends, slots)
     elif moving.families:
