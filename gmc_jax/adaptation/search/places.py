@@ -32,6 +32,8 @@ DEPTH = 10.0
 CROSSED = 3.0
 # Log masses, and the heights of two climbs to one peak, are known to about this.
 LEVEL = 1.0
+# A chart is close to its place up to this shortfall.
+CLOSE = 4.0
 # At a peak the whitened force has a mean square under the first, and z one under the second.
 _STILL, _IN_THE_BULK = 0.1, 2.0
 # Newton's method begins with scales so many times those of the climb.

@@ -13,6 +13,7 @@ from gmc_jax.adaptation.peaks.groups import Group
 from gmc_jax.adaptation.search.atlas import Atlas
 from gmc_jax.adaptation.search.mixture import MOST_SLOTS, charted, modes_of
 from gmc_jax.adaptation.search.places import (
+    CLOSE,
     CROSSED,
     LEVEL,
     Place,
@@ -32,8 +33,6 @@ from gmc_jax.kernels.target import Point
 # A mode that the given starts do not lead to is warned of from this share of the mass on.
 _WORTH_A_WARNING = 0.02
 _TRIED_COPIES = 16
-# Jumps begin at once only if no chart's shortfall is over this.
-_CLOSE = 4.0
 _UNEVEN = Doubt(
     "mode_search",
     "There are more modes, or copies of them, than can have charts, so their weights may be wrong. "
@@ -144,7 +143,7 @@ def _with_jumps(search: Search, sampled: list[Place], num_chains: int) -> Plan |
     has_ridges = any(x.is_ridge for x in places)
     modes = (across_ridges if has_ridges else modes_of)(surveyor, orbits, search.climbs)
     # From a poor chart a chain would jump away for good, unless it had first found the bulk.
-    are_close = all(x.shortfall < _CLOSE for x in places) and not has_ridges
+    are_close = all(x.shortfall < CLOSE for x in places) and not has_ridges
     return modes and Plan(
         _draws(sorted(places, key=lambda x: -x.most_log_mass), num_chains),
         modes,

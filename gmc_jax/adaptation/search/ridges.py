@@ -5,13 +5,15 @@ import itertools
 import numpy as np
 
 from gmc_jax.adaptation.search.mixture import MOST_SLOTS, modes_of
-from gmc_jax.adaptation.search.places import LEVEL, Place, Surveyor
+from gmc_jax.adaptation.search.places import CLOSE, LEVEL, Place, Surveyor
 from gmc_jax.common.anywhere import copies
 from gmc_jax.common.trees import stack, take
 from gmc_jax.kernels.jumps import Modes
 
 # A chart covers its ridge out to so many sd.
 _COVERED = 2.5
+# Charts are taken to cover all of it if they do so many ends for each of them, and for two more.
+_ENDS_PER_CHART = 2
 
 
 def joined(orbits: list[list[Place]]) -> list[list[Place]]:
@@ -28,7 +30,7 @@ def joined(orbits: list[list[Place]]) -> list[list[Place]]:
 def across_ridges(surveyor: Surveyor, orbits: list[list[Place]], climbs: int) -> Modes | None:
     """A ridge gets charts until they cover the ends of its climbs.
 
-    None if they would still give such an end the label of another mode.
+    None if they cannot, or would give such an end the label of another mode.
     """
     orbits = joined(orbits)
     known = [
@@ -40,6 +42,8 @@ def across_ridges(surveyor: Surveyor, orbits: list[list[Place]], climbs: int) ->
     ]
     labels, ends = np.array([label for label, _ in known]), stack([end for _, end in known])
     surveyor, orbits = _without_shared_blocks(surveyor, orbits)
+    if any(x.shortfall > CLOSE for x in itertools.chain(*orbits)):
+        return None
     is_tried = np.zeros(len(labels), bool)
     while True:
         modes = modes_of(surveyor, orbits, climbs)
@@ -48,11 +52,20 @@ def across_ridges(surveyor: Surveyor, orbits: list[list[Place]], climbs: int) ->
         squares = np.where(modes.labels[:count, None] == labels, (z[:count] ** 2).sum(2), np.inf)
         gaps = np.where(is_tried, 0, np.fmin.reduce(squares) + is_wrong * _COVERED**2)
         if count >= MOST_SLOTS or not gaps.max() > _COVERED**2:
-            return None if is_wrong.any() else modes
+            return (
+                modes
+                if all(map(_is_covered, orbits, np.bincount(labels))) and not is_wrong.any()
+                else None
+            )
         worst = gaps.argmax()
         is_tried[worst], first = True, orbits[labels[worst]][0]
         top = take(surveyor.probe(copies(take(ends, worst), 1)), 0)
         orbits[labels[worst]].append(surveyor.fit(Place(top, first.scales, first.origin)))
+
+
+def _is_covered(charts: list[Place], ends: int) -> bool:
+    """If most ends need a chart of their own, so would most other points of that ridge."""
+    return not any(x.is_ridge for x in charts) or ends >= _ENDS_PER_CHART * (len(charts) + 2)
 
 
 def _without_shared_blocks(
