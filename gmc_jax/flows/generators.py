@@ -173,6 +173,11 @@ class Generators:
     def scales(self, simple: Any) -> Any:
         return self.join({i: m.scales(simple[i].unstacked) for i, m in self.motions.items()})
 
+    @property
+    def is_turn(self) -> np.ndarray:
+        """Of each entry of w: whether its manifold comes round again along it."""
+        return self.flat_precision(np.zeros(self.size)) > 0
+
     def flat_precision(self, variances: Any) -> Any:
         each = self.split(variances).items()
         return self.join({i: self.motions[i].flat_precision(x) for i, x in each})

@@ -75,10 +75,6 @@ def forces_at(generators: Generators, points: Point) -> Numbers:
     return generators.force(anchors, points.coordinates, points.gradient)
 
 
-def _is_turn(generators: Generators) -> np.ndarray:
-    return generators.flat_precision(np.zeros(generators.size)) > 0
-
-
 def rough_scales(generators: Generators, dispersed: Point) -> Numbers:
     """Those of the normal law whose forces would be as large, about a step of 1 from its peak."""
     xp, forces = namespace(dispersed), forces_at(generators, dispersed)
@@ -130,8 +126,7 @@ def climb_all(
     of the distance to it. That draws a climb along a ridge, but through no valley.
     """
     xp, count, size = namespace(starts, root), len(starts.value), generators.size
-    is_turn, dtype, scales = _is_turn(generators), starts.value.dtype, _own_scales(root)
-
+    is_turn, dtype, scales = generators.is_turn, starts.value.dtype, _own_scales(root)
     small = _SMALL_GAIN if goal is None else _SMALL_SLIDE
 
     def felt(points: Point) -> tuple[Point, Numbers]:
@@ -205,7 +200,7 @@ def dips(
     xp, count = namespace(peak, points), len(points.value)
     here = points.coordinates
     ways = _ways(generators, here, peak, up_to_sign=up_to_sign)
-    ways = xp.where(_is_turn(generators), ways.clip(-_FAR_TURN, _FAR_TURN), ways)
+    ways = xp.where(generators.is_turn, ways.clip(-_FAR_TURN, _FAR_TURN), ways)
     moves = (_SHARES[:, None, None].astype(ways.dtype) * ways).reshape(-1, generators.size)
     here = take(here, np.tile(np.arange(count), len(_SHARES)))
     between = generators.at(generators.anchors(here), here, xp.nan_to_num(moves))

@@ -34,8 +34,7 @@ def nested_widths(generators: Generators, probe: Probe, peak: Point, root: Any) 
     rays, distances = np.random.default_rng(0).normal(size=(_RAYS, size)), _DISTANCES[:, None]
     rays *= size**0.5 / np.linalg.norm(rays, axis=1, keepdims=True)
     w = root.apply((distances[..., None] * rays).reshape(-1, size).astype(dtype))
-    is_turn = generators.flat_precision(np.zeros(size)) > 0
-    w = xp.where(is_turn, w.clip(-_FAR_TURN, _FAR_TURN), w)
+    w = xp.where(generators.is_turn, w.clip(-_FAR_TURN, _FAR_TURN), w)
     anchors = generators.anchors(copies(peak.coordinates, 1))
     points = probe(generators.at(anchors, copies(peak.coordinates, len(w)), w))
     forces = generators.chart_force(anchors, w, points.coordinates, points.gradient)

@@ -293,8 +293,7 @@ class Surveyor:
         generators, here = self.generators, copies(place.top.coordinates, 2)
         axes, lengths, _ = np.linalg.svd(root.factor)
         moves = _EDGE * lengths[0] * np.array([axes[:, 0], -axes[:, 0]])
-        is_turn = generators.flat_precision(0 * lengths) > 0
-        moves /= max(1, np.abs(moves * is_turn).max() / _WIDEST_TURN)
+        moves /= max(1, np.abs(moves * generators.is_turn).max() / _WIDEST_TURN)
         # With the peak's own shape for a guide, they would head back along the ridge.
         starts, plain = (
             self.probe(self.moved(here, moves)),

@@ -12,7 +12,7 @@ from gmc_jax.kernels.jumps import Modes
 
 # A chart covers its ridge out to so many sd.
 _COVERED = 2.5
-# Charts are taken to cover all of it if they do so many ends for each of them, and for two more.
+# A ridge counts as covered if it has so many ends for each of its charts, and for two more.
 _ENDS_PER_CHART = 2
 
 
@@ -52,15 +52,13 @@ def across_ridges(surveyor: Surveyor, orbits: list[list[Place]], climbs: int) ->
         squares = np.where(modes.labels[:count, None] == labels, (z[:count] ** 2).sum(2), np.inf)
         gaps = np.where(is_tried, 0, np.fmin.reduce(squares) + is_wrong * _COVERED**2)
         if count >= MOST_SLOTS or not gaps.max() > _COVERED**2:
-            return (
-                modes
-                if all(map(_is_covered, orbits, np.bincount(labels))) and not is_wrong.any()
-                else None
-            )
+            break
         worst = gaps.argmax()
         is_tried[worst], first = True, orbits[labels[worst]][0]
         top = take(surveyor.probe(copies(take(ends, worst), 1)), 0)
         orbits[labels[worst]].append(surveyor.fit(Place(top, first.scales, first.origin)))
+    is_covered = all(map(_is_covered, orbits, np.bincount(labels)))
+    return modes if is_covered and not is_wrong.any() else None
 
 
 def _is_covered(charts: list[Place], ends: int) -> bool:
