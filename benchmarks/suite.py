@@ -52,12 +52,15 @@ _HARMLESS = {"symmetry"}
 _ERRORS = 5
 
 
-def measure(problem, seed):
+def _sample(problem, key):
+    return gmc.sample(key, *problem[:2], args=problem.args, initial_position=problem.start)
+
+
+def measure(problem, seed, run=None):
     with warnings.catch_warnings(record=True, action="always") as caught:
-        result = gmc.sample(
-            jax.random.key(seed), *problem[:2], args=problem.args, initial_position=problem.start
-        )
+        result = (run or functools.partial(_sample, problem))(jax.random.key(seed))
     kinds = {each.message.kind for each in caught if each.category is gmc.SamplingWarning}
+    kinds |= {each.kind for found in result.untrusted().values() for each in found}
     values = problem.watch(jax.tree.map(lambda x: np.asarray(x, float), result.draws))
     squares = (values - values.mean((0, 1))) ** 2
     kept = float(np.asarray(result.stats["n_steps"], float).sum())
@@ -89,13 +92,15 @@ def judge(problem, runs):
     ]
 
 
-def run_model(name, precision, keys, folder):
+def run_model(name, precision, keys, folder, is_traced=False):
     with jax.enable_x64(precision == "float64"):
         try:
             problem = PROBLEMS[name](folder)
         except MissingData as error:
             return str(error)
-        return judge(problem, [measure(problem, seed) for seed in range(keys)])
+        run = functools.partial(_sample, problem)
+        run = jax.jit(run, compiler_options=gmc.compiler_options()) if is_traced else run
+        return judge(problem, [measure(problem, seed, run) for seed in range(keys)])
 
 
 def is_good(run):
@@ -136,6 +141,7 @@ def main():
     parser.add_argument("--models", nargs="+", choices=PROBLEMS, metavar="NAME")
     parser.add_argument("--quick", action="store_true", help="leave out the costly models")
     parser.add_argument("--no-held-out", action="store_true", help="while choosing rules")
+    parser.add_argument("--jit", action="store_true", help="under jit, and so without the funnels")
     parser.add_argument("--precisions", nargs="+", default=["float32", "float64"])
     parser.add_argument("--keys", type=int, default=8)
     parser.add_argument("--jobs", type=int, default=2, help="processes at once")
@@ -146,11 +152,12 @@ def main():
         print(json.dumps(run_model(*json.loads(options.call))))
         return
     left_out = (COSTLY if options.quick else set()) | (HELD_OUT if options.no_held_out else set())
+    left_out |= WITH_A_FUNNEL if options.jit else set()
     outcomes = {}
     options.out.parent.mkdir(parents=True, exist_ok=True)
 
     def run(name):
-        calls = [(name, precision, options.keys, options.data) for precision in options.precisions]
+        calls = [(name, x, options.keys, options.data, options.jit) for x in options.precisions]
         return name, [in_new_process("benchmarks.suite", *call) for call in calls]
 
     with ThreadPoolExecutor(options.jobs) as pool:
