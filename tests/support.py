@@ -16,7 +16,7 @@ from scipy import special
 import gmc_jax as gmc
 from benchmarks.measure import means_and_errors
 from benchmarks.measure import smallest_ess as ess
-from gmc_jax.adaptation.candidates.normal_fit import turning
+from gmc_jax.fit.chart import turning
 from gmc_jax.flows.chart import Chart
 from gmc_jax.flows.funnel import HUBS_PER_CHILD, Conditional, FunnelMap
 from gmc_jax.flows.generators import Generators

@@ -10,7 +10,8 @@ from tests.support import KEY, ROOT, run_python
 
 LAYERS = """
 common sparse manifolds distributions flows metrics paper
-kernels adaptation diagnostics runtime engine results sampling models numpyro plots __init__ demo
+kernels recipe fit peaks adaptation
+diagnostics runtime engine results sampling models numpyro plots __init__ demo
 """.split()  # noqa: SIM905
 
 

@@ -9,21 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from gmc_jax.adaptation import fixed_joint, length, pace, price, rungs, step_size
-from gmc_jax.adaptation.candidates import dense_fit
-from gmc_jax.adaptation.draws import Draws, is_rising, without_flips
 from gmc_jax.adaptation.ladder import refit_ladder
-from gmc_jax.adaptation.peaks import rescue
-from gmc_jax.adaptation.peaks.newton import Probe
-from gmc_jax.adaptation.recipe import Recipe
-from gmc_jax.adaptation.refit import refit_table
-from gmc_jax.adaptation.scales import rescale
+from gmc_jax.adaptation.refit import refit_table, rescale
 from gmc_jax.adaptation.state import Row, Tuner, row_of
 from gmc_jax.adaptation.timetable import LEARN, LEARNING, REVIEW, SCOUT, SURVEY, Window, timetable
 from gmc_jax.adaptation.widths import sigma_of, spreads
 from gmc_jax.common.anywhere import Numbers, choose, each, like, namespace, when
 from gmc_jax.common.trees import take
-from gmc_jax.kernels.target import Point
+from gmc_jax.fit import dense as dense_fit
+from gmc_jax.fit.draws import Draws, is_rising, without_flips
+from gmc_jax.kernels.target import Point, Probe
 from gmc_jax.kernels.tempering import Swaps
+from gmc_jax.peaks import rescue
+from gmc_jax.recipe import Recipe
 
 
 class Notes(NamedTuple):
@@ -49,7 +47,7 @@ def with_alternatives(recipe: Recipe, tuner: Tuner) -> Tuner:
     """Of one rung, before its first window."""
     xp, chains = namespace(tuner), len(tuner.point.value)
     if recipe.metric == "dense" and recipe.dense_members:
-        table = dense_fit.diagonal_table(tuner, recipe.dense_members)
+        table = dense_fit.diagonal_table(tuner.tuning.scales, recipe.dense_members)
         fitted = [(table, xp.arange(chains, dtype=np.int32) % table.rows)]
     elif recipe.joint_members:
         fitted = fixed_joint.blank_tables(recipe, tuner)
@@ -89,7 +87,7 @@ def end_window(
     recipe: Recipe, tuner: Tuner, notes: Notes, window: Window, draws: Draws, probe: Probe
 ) -> tuple[Tuner, Notes, Row]:
     xp, phase = namespace(tuner), window.phase
-    draws = without_flips(recipe, tuner, draws, window.flips)
+    draws = without_flips(recipe, tuner.fitted, draws, window.flips)
     log_step = step_size.tuned(tuner.step, window, recipe.target_acceptance_rate, tuner.turns)
     row, tuner = row_of(tuner, window.size, log_step), rescale(recipe, tuner, draws, phase)
     # One loop prices the metric in use, and the scales that it may fall back on.
@@ -134,15 +132,17 @@ def _restart(recipe: Recipe, plan: _Plan, before: Tuner, draws: Draws) -> _Plan:
         draws, xp.where(has_moved, tuner.point.value, draws.levels), dimension
     )
     picks = rescue.donors(draws, depths, ~has_moved, dimension)
-    row = rescue.noted(plan.row, picks, depths, modes, has_moved)
-    return _Plan(rescue.restarted(tuner, picks), plan.log_step[picks], plan.sigma, row)
+    row = plan.row.with_restarts(picks, depths, modes, has_moved)
+    return _Plan(tuner.of_chains(picks), plan.log_step[picks], plan.sigma, row)
 
 
 def _fit_dense(recipe: Recipe, plan: _Plan, phase: Numbers, draws: Draws) -> _Plan:
     tuner = plan.tuner
-    first = dense_fit.diagonal_table(tuner, recipe.dense_members)
+    first = dense_fit.diagonal_table(tuner.tuning.scales, recipe.dense_members)
     fitted = choose(
-        phase == SURVEY, [(first, dense_fit.clusters(tuner, first, draws))], tuner.fitted
+        phase == SURVEY,
+        [(first, dense_fit.clusters(tuner.point.coordinates, first, draws))],
+        tuner.fitted,
     )
     return plan._replace(
         tuner=refit_table(recipe, tuner.with_fitted(fitted, np.int32(1)), "dense", draws)

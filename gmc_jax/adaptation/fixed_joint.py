@@ -10,24 +10,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmc_jax.adaptation.candidates.root_fit import first_root
-from gmc_jax.adaptation.draws import Draws
-from gmc_jax.adaptation.offsets import Offsets
-from gmc_jax.adaptation.peaks import rescue
-from gmc_jax.adaptation.peaks.full_hessian import affordable_steps, climb
-from gmc_jax.adaptation.peaks.mass import Normal
-from gmc_jax.adaptation.peaks.newton import Probe
-from gmc_jax.adaptation.recipe import MOST_CLIMBERS, Recipe
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.common.anywhere import Numbers, choose, each, namespace
 from gmc_jax.common.linalg import cholesky, matmul
 from gmc_jax.common.trees import take
+from gmc_jax.fit.draws import Draws
+from gmc_jax.fit.offsets import Offsets
+from gmc_jax.fit.root import first_root
 from gmc_jax.flows.base import motions_of
 from gmc_jax.flows.generators import Generators
-from gmc_jax.kernels.target import Point
+from gmc_jax.kernels.target import Point, Probe
 from gmc_jax.metrics.flat import FlatMetric
 from gmc_jax.metrics.roots import LowRankRoot, PlainRoot, RootInTable
 from gmc_jax.metrics.tables import Table
+from gmc_jax.peaks import rescue
+from gmc_jax.peaks.full_hessian import affordable_steps, climb
+from gmc_jax.peaks.mass import Normal
+from gmc_jax.recipe import MOST_CLIMBERS, Recipe
 
 Fitted = list[tuple[Table, Numbers]]
 _ALL, _SAFE = 1, 2
@@ -119,7 +118,7 @@ def started(
         steps = affordable_steps(recipe.newton_work, rows)
         peaks = each(
             lambda own: climb(generators, probe, own[0], own[1], steps, recipe.has_walls),
-            (take(rescue.starting_points(tuner, starts), slice(rows)), scales),
+            (take(rescue.starting_points(tuner.point, starts), slice(rows)), scales),
         )
         tops, root, gradients = peaks.point, peaks.root, peaks.gradients.sum()
         own = take(tops, slots)

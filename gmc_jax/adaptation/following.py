@@ -10,15 +10,15 @@ import jax
 import numpy as np
 
 from gmc_jax.adaptation import length, pace, step_size
-from gmc_jax.adaptation.candidates import normal_fit
-from gmc_jax.adaptation.draws import POOLED_CHAINS, Draws, is_rising
-from gmc_jax.adaptation.pooling import towards
-from gmc_jax.adaptation.recipe import Recipe
-from gmc_jax.adaptation.scales import rescale
+from gmc_jax.adaptation.refit import rescale
 from gmc_jax.adaptation.state import Row, Tuner, row_of
 from gmc_jax.adaptation.timetable import LEARN, Window
 from gmc_jax.common.anywhere import Numbers, choose, like, namespace
 from gmc_jax.common.trees import take
+from gmc_jax.fit import chart as chart_fit
+from gmc_jax.fit.draws import POOLED_CHAINS, Draws, is_rising
+from gmc_jax.fit.pooling import towards
+from gmc_jax.recipe import Recipe
 
 # The step begins as if its error had changed sign so often, which keeps its gain low.
 FIRST_REVERSALS = 30
@@ -71,7 +71,7 @@ def recentred(tuner: Tuner, draws: Draws) -> Tuner:
     """With the chart's shift and scale fitted to the draws of the chains in each row."""
     table, slots = next(x for x in tuner.fitted if x[0].metrics.turns)
     xp, pooled, metrics = namespace(tuner, draws), slots[:POOLED_CHAINS], table.metrics
-    z, forces, _ = draws.places or normal_fit.places(table, pooled, draws.pooled, 1)
+    z, forces, _ = draws.places or chart_fit.places(table, pooled, draws.pooled, 1)
     weights = (xp.arange(table.rows)[:, None] == pooled).astype(z.dtype)
     counts = weights.sum(1, keepdims=True)
 

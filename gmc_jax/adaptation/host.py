@@ -1,13 +1,13 @@
 """The order of warm-up on the host, where each choice can be measured."""
 
 from gmc_jax.adaptation import length, step_size
-from gmc_jax.adaptation.peaks.climber import Climber
+from gmc_jax.adaptation.climber import Climber
 from gmc_jax.adaptation.refit import refit_table
-from gmc_jax.adaptation.search.plan import Charts
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.adaptation.timetable import LEARN, LEARNING, REVIEW, SCOUT, SETTLE, SURVEY, Window
 from gmc_jax.adaptation.trial import Trials
 from gmc_jax.adaptation.windows import Measured, Windows
+from gmc_jax.peaks.search.plan import Charts
 
 # Settling goes on with these windows while trajectories diverge.
 _MORE_SETTLING = (100, 100, 200)

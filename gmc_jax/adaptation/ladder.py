@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax.adaptation.draws import Draws
 from gmc_jax.adaptation.timetable import REVIEW, Window
 from gmc_jax.common.anywhere import choose, namespace
 from gmc_jax.common.trees import take
+from gmc_jax.fit.draws import Draws
 from gmc_jax.kernels.tempering import Ladder, Swaps
 from gmc_jax.manifolds.base import Compact
 from gmc_jax.manifolds.layout import Layout

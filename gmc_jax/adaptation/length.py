@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.common.anywhere import median, namespace, repeat_while
 from gmc_jax.common.linalg import matmul
+from gmc_jax.recipe import Recipe
 
 # A trajectory lasts between these multiples of σ: a little over a quarter period, and spread so
 # that no faster direction can resonate. Longer ones would flatter means and hurt variances.
@@ -61,11 +61,6 @@ def largest_variance(draws: Any, count: Any) -> Any:
     variances = xp.where(xp.isfinite(draws), draws, 0).var(0)
     # The largest of many noisy variances is too large by about this factor.
     return variances.max(1) / (1 + (2 * math.log(size) / count) ** 0.5) ** 2
-
-
-def jump_variance(draws: Any, count: Any) -> Any:
-    """Half the mean squared jump, which is the variance if the draws are independent."""
-    return ((draws[1:] - draws[:-1]) ** 2).sum(0) / (2 * count)
 
 
 def _variance_along(finder: Any, judge: Any) -> Any:

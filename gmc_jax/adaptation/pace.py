@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from gmc_jax.adaptation import length, step_size
-from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.adaptation.timetable import REVIEW, SCOUT, SETTLE, Window
 from gmc_jax.common.anywhere import choose, median, namespace
 from gmc_jax.kernels.retry import MANY_CHAINS, MOST_LEVELS, Retrying
+from gmc_jax.recipe import Recipe
 
 # A trajectory of leapfrog has at least this many steps on average.
 _FEWEST_STEPS = 1.5

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.common.anywhere import Numbers, namespace
 from gmc_jax.metrics.tables import KINDS, Table
+from gmc_jax.recipe import Recipe
 
 # No metric needs many fewer gradients for a draw than this.
 FEW_GRADIENTS = 4.5

@@ -1,22 +1,53 @@
 """Refitting a table to a window's draws, on the host or under a trace."""
 
-from gmc_jax.adaptation.candidates import dense_fit
-from gmc_jax.adaptation.draws import Draws
-from gmc_jax.adaptation.offsets import Offsets
-from gmc_jax.adaptation.recipe import Recipe
+import dataclasses
+
+import numpy as np
+
 from gmc_jax.adaptation.state import Tuner
-from gmc_jax.common.anywhere import Numbers
+from gmc_jax.adaptation.timetable import LEARN, SCOUT
+from gmc_jax.common.anywhere import Numbers, choose
+from gmc_jax.common.trees import take
+from gmc_jax.fit import dense as dense_fit
+from gmc_jax.fit.chart import places, refitted, stacked
+from gmc_jax.fit.draws import POOLED_CHAINS, Draws
+from gmc_jax.fit.offsets import Offsets
+from gmc_jax.fit.scales import rescaled
 from gmc_jax.metrics.tables import Table
+from gmc_jax.recipe import Recipe
 
 
 def refit_table(recipe: Recipe, tuner: Tuner, kind: str, draws: Draws) -> Tuner:
     """The dense one, or the joint one."""
 
-    def refitted(table: Table, slots: Numbers) -> Table:
+    def anew(table: Table, slots: Numbers) -> Table:
         if table.kind != kind:
             return table
         if kind == "dense":
-            return dense_fit.refit_table(tuner, table, slots, draws)
+            return dense_fit.refit_table(tuner.tuning.scales, table, slots, draws)
         return Offsets(table, slots, draws).refitted(recipe.has_walls)
 
-    return tuner.with_fitted([(refitted(*x), x[1]) for x in tuner.fitted], tuner.shared.choice)
+    return tuner.with_fitted([(anew(*x), x[1]) for x in tuner.fitted], tuner.shared.choice)
+
+
+def refit_chart(tuner: Tuner, draws: Draws) -> Tuner:
+    """Each row to the draws of its chains. A funnel's map stays as it is."""
+    table, slots = next(x for x in tuner.fitted if x[0].metrics.turns)
+    pooled = slots[:POOLED_CHAINS]
+    z, forces, _ = draws.places or places(table, pooled, draws.pooled, 1)
+    rows = [take(table.metrics, k) for k in range(table.rows)]
+    for k in np.unique(pooled):
+        rows[k] = refitted(
+            rows[k], *(x[:, pooled == k].reshape(-1, x.shape[-1]) for x in (z, forces))
+        )
+    return tuner.with_table(dataclasses.replace(table, metrics=stacked(rows)), slots)
+
+
+def rescale(recipe: Recipe, tuner: Tuner, draws: Draws, phase: Numbers) -> Tuner:
+    """The scales are final once learning has ended."""
+    if not recipe.learns:
+        return tuner
+    old = tuner.tuning.scales
+    return tuner.with_scales(
+        choose(phase <= LEARN, rescaled(recipe, old, draws, phase > SCOUT), old)
+    )

@@ -10,20 +10,19 @@ import jax
 import numpy as np
 
 from gmc_jax.adaptation import pace, step_size
-from gmc_jax.adaptation.candidates import dense_fit
-from gmc_jax.adaptation.draws import Draws, without_flips
-from gmc_jax.adaptation.recipe import Recipe
-from gmc_jax.adaptation.refit import refit_table
-from gmc_jax.adaptation.scales import rescale
+from gmc_jax.adaptation.refit import refit_table, rescale
 from gmc_jax.adaptation.state import Shared, Tuner
 from gmc_jax.adaptation.timetable import LEARN, SCOUT, Window
 from gmc_jax.adaptation.widths import sigma_of
 from gmc_jax.common.anywhere import copies, median, namespace
 from gmc_jax.common.trees import take
+from gmc_jax.fit import dense as dense_fit
+from gmc_jax.fit.draws import Draws, without_flips
 from gmc_jax.kernels.tempering import Ladder
 from gmc_jax.metrics.flat import FlatMetric
 from gmc_jax.metrics.sparse_root import SparseRoot
 from gmc_jax.metrics.tables import Table
+from gmc_jax.recipe import Recipe
 
 # Swaps carry a state between modes, which looks like one very slow direction; they also do the
 # work that long trajectories would.
@@ -84,7 +83,7 @@ class HotRungs:
         return take(rungs, 0)
 
     def _tuned(self, window: Window, tuner: Tuner, draws: Draws) -> Tuner:
-        recipe, draws = self._recipe, without_flips(self._recipe, tuner, draws, window.flips)
+        recipe, draws = self._recipe, without_flips(self._recipe, tuner.fitted, draws, window.flips)
         tuner = rescale(recipe, tuner, draws, window.phase)
         sigma = 1 if window.phase == SCOUT else sigma_of(recipe, tuner, draws, tuner.kinds)
         for table in tuner.shared.tables if recipe.learns and window.phase == LEARN else ():
@@ -117,7 +116,7 @@ def _like(cold: Tuner, hot: Tuner) -> Tuner:
 def _plain(table: Table, rung: Tuner) -> Table:
     """It moves as that rung's scales do."""
     if table.kind == "dense":
-        return dense_fit.diagonal_table(rung, table.blocks)
+        return dense_fit.diagonal_table(rung.tuning.scales, table.blocks)
     first, own = take(table.metrics, 0), table.own(take(rung.tuning.scales, slice(1)))
     root = first.root.diagonal(first.flow.generators.scales(own)[0])
     return dataclasses.replace(table, metrics=copies(FlatMetric(first.flow.plain(), root), 1))

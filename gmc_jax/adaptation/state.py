@@ -4,15 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmc_jax.adaptation.recipe import MOST_CLIMBERS
 from gmc_jax.adaptation.step_size import StepSize
 from gmc_jax.common.anywhere import Numbers, median, namespace
+from gmc_jax.common.trees import take
 from gmc_jax.kernels.jumps import Modes
 from gmc_jax.kernels.retry import Retrying
 from gmc_jax.kernels.target import Point
 from gmc_jax.kernels.tempering import Ladder
 from gmc_jax.metrics.base import Metric
 from gmc_jax.metrics.tables import Table, kinds, option
+from gmc_jax.recipe import MOST_CLIMBERS
 
 
 class Tuning(NamedTuple):
@@ -83,6 +84,9 @@ class Tuner(NamedTuple):
         others = [x for x in self.fitted if not set(x[0].blocks) & set(table.blocks)]
         return self.with_fitted([*others, (table, slots)])
 
+    def of_chains(self, picks: Numbers) -> "Tuner":
+        return Tuner._make((*take(self[:3], picks), self.shared))
+
     def narrowed(self, choice: int) -> "Tuner":
         return self.with_fitted(list(option(tuple(self.fitted), choice)))
 
@@ -99,6 +103,16 @@ class Row(NamedTuple):
     restarts: Numbers  # chains that began again from another at its end
     dropped: Numbers  # how far below the best lay the log mass of each mode that they left; or inf
     search: Numbers  # before it: the climbs, the modes, and the log number of copies of the first
+
+    def with_restarts(
+        self, picks: Numbers, depths: Numbers, modes: Numbers, is_counted: Numbers
+    ) -> "Row":
+        """And with the depth of each mode that was left. `modes` labels the chains."""
+        xp, is_lost = namespace(picks, depths), picks != np.arange(len(picks))
+        is_in = is_lost & (modes % MOST_CLIMBERS == np.arange(MOST_CLIMBERS)[:, None])
+        dropped = xp.where(is_in, xp.nan_to_num(depths), np.inf).min(1)
+        restarts = self.restarts + (is_lost & ~is_counted).sum()
+        return self._replace(restarts=restarts, dropped=xp.minimum(self.dropped, dropped))
 
 
 def row_of(tuner: Tuner, size: Numbers, log_step: Numbers) -> Row:

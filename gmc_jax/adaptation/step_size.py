@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmc_jax.adaptation.pooling import towards
 from gmc_jax.adaptation.timetable import SCOUT, SETTLE, Window
 from gmc_jax.common.anywhere import median, namespace
+from gmc_jax.fit.pooling import towards
 from gmc_jax.kernels.info import Outcome
 
 # Safe under any metric that is roughly right.

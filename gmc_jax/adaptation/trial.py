@@ -6,13 +6,13 @@ from gmc_jax.adaptation.candidates.dense import Dense
 from gmc_jax.adaptation.candidates.funnel import FunnelChart
 from gmc_jax.adaptation.candidates.joint import Joint
 from gmc_jax.adaptation.candidates.normal import NormalChart
-from gmc_jax.adaptation.candidates.normal_fit import refit_chart
-from gmc_jax.adaptation.peaks.climber import Climber
-from gmc_jax.adaptation.search.plan import Charts
+from gmc_jax.adaptation.climber import Climber
+from gmc_jax.adaptation.refit import refit_chart
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.adaptation.timetable import LEARN, LEARNING, Window
 from gmc_jax.adaptation.widths import sigma_by_root
 from gmc_jax.adaptation.windows import Measured, Windows
+from gmc_jax.peaks.search.plan import Charts
 
 # In the order in which they are asked.
 CANDIDATES: tuple[type[Candidate], ...] = (FunnelChart, NormalChart, Joint, Dense)

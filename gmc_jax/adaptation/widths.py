@@ -6,17 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmc_jax.adaptation.candidates.normal_fit import by_slot
-from gmc_jax.adaptation.draws import POOLED_CHAINS, Draws
-from gmc_jax.adaptation.length import jump_variance, largest_variance, typical_sigma
-from gmc_jax.adaptation.offsets import Offsets
-from gmc_jax.adaptation.recipe import Recipe
+from gmc_jax.adaptation.length import largest_variance, typical_sigma
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.common.anywhere import Numbers, median, namespace
 from gmc_jax.common.trees import is_traced, take
+from gmc_jax.fit.chart import by_slot
+from gmc_jax.fit.draws import POOLED_CHAINS, Draws, jump_variance
+from gmc_jax.fit.offsets import Offsets
 from gmc_jax.flows.motions import spread_per_column
 from gmc_jax.metrics.sparse_root import SparseRoot
 from gmc_jax.metrics.tables import Table
+from gmc_jax.recipe import Recipe
 
 _POWER_STEPS = 4
 

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 
 from gmc_jax.adaptation import length, pace, price, step_size
-from gmc_jax.adaptation.candidates.hubs import Funnel, Hubs, find_hubs, may_be_a_ridge, named
-from gmc_jax.adaptation.candidates.map_fit import changes_curvature
-from gmc_jax.adaptation.draws import Draws, is_rising, without_flips
-from gmc_jax.adaptation.peaks.large_hessian import Evaluator
-from gmc_jax.adaptation.recipe import Recipe
-from gmc_jax.adaptation.scales import rescale
+from gmc_jax.adaptation.refit import rescale
 from gmc_jax.adaptation.state import Row, Tuner, row_of
 from gmc_jax.adaptation.timetable import SCOUT, SURVEY, Schedule, Window
 from gmc_jax.adaptation.widths import sigma_of, spreads
+from gmc_jax.fit.draws import Draws, is_rising, without_flips
+from gmc_jax.fit.funnel import changes_curvature
+from gmc_jax.fit.hubs import Funnel, Hubs, find_hubs, may_be_a_ridge, named
 from gmc_jax.kernels.target import Point
+from gmc_jax.peaks.large_hessian import Evaluator
+from gmc_jax.recipe import Recipe
 
 # Funnels are sought in so many of the latest draws.
 _FUNNEL_DRAWS = 1200
@@ -60,7 +60,7 @@ class Windows:
 
     def measure(self, tuner: Tuner, window: Window) -> Measured:
         recipe, (tuner, draws) = self.recipe, self.driver.advance(tuner, window)
-        draws = without_flips(recipe, tuner, draws, window.flips)
+        draws = without_flips(recipe, tuner.fitted, draws, window.flips)
         log_step = step_size.tuned(tuner.step, window, recipe.target_acceptance_rate, tuner.turns)
         self.history.append(row_of(tuner, window.size, log_step))
         self.schedule.done += window.size

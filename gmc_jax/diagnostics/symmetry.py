@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gmc_jax.adaptation.peaks.symmetries import level_test
 from gmc_jax.diagnostics.alignment import Alignment, Parameters, align, as_frames, with_draws
 from gmc_jax.diagnostics.mixing import agrees
 from gmc_jax.diagnostics.quantities import Parameter
@@ -16,6 +15,7 @@ from gmc_jax.manifolds.power import Power
 from gmc_jax.manifolds.signs import num_signs
 from gmc_jax.manifolds.transformed import Transformed
 from gmc_jax.manifolds.unitary import ComplexColumns
+from gmc_jax.peaks.symmetries import level_test
 
 # The log density at a stack of draws, by name. None where no code is at hand.
 Judge = Callable[[dict[str, np.ndarray]], np.ndarray] | None

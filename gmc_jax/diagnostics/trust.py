@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmc_jax.adaptation.candidates.hubs import Funnel
 from gmc_jax.common.doubts import Doubt, checked
 from gmc_jax.diagnostics.agreement import judged_parameters, mixing_doubts
 from gmc_jax.diagnostics.alignment import Parameters
@@ -14,6 +13,7 @@ from gmc_jax.diagnostics.convergence import FEWEST_DRAWS, can_compare
 from gmc_jax.diagnostics.rounding import FLOAT64, rounding_doubts
 from gmc_jax.diagnostics.symmetry import Judge
 from gmc_jax.diagnostics.weights import mode_doubts
+from gmc_jax.fit.hubs import Funnel
 from gmc_jax.manifolds.stiefel import Stiefel
 
 _FEWEST_ROUND_TRIPS, _SHORTEST_WARMUP = 20, 20

@@ -10,13 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmc_jax.adaptation.peaks.newton import Probe
 from gmc_jax.common import xla
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.machine import num_cores
 from gmc_jax.common.trees import Tree, take
 from gmc_jax.flows.generators import Generators
-from gmc_jax.kernels.target import Point, Target
+from gmc_jax.kernels.target import Point, Probe, Target
 from gmc_jax.kernels.walls import with_barrier
 from gmc_jax.manifolds.base import point_dtype, size_of
 from gmc_jax.manifolds.layout import Coordinates, Layout

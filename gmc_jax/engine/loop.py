@@ -12,7 +12,6 @@ from jax import Array
 
 from gmc_jax.adaptation import step_size
 from gmc_jax.adaptation.length import jitter
-from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import Shared, Tuning
 from gmc_jax.adaptation.timetable import SURVEY, Window
 from gmc_jax.common.anywhere import choose
@@ -31,6 +30,7 @@ from gmc_jax.kernels.transitions import Pace
 from gmc_jax.metrics.base import Memory
 from gmc_jax.metrics.partition import Partition
 from gmc_jax.metrics.tables import partitions, under_choice
+from gmc_jax.recipe import Recipe
 
 # Of the transitions that thinning drops, these are added up; the rest are the kept one's.
 _ACCUMULATED = (

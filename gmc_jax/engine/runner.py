@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gmc_jax.adaptation.draws import FITTED_CHAINS, POOLED_CHAINS, Draws
-from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.timetable import LEARN, Window
 from gmc_jax.common import xla
 from gmc_jax.common.checks import float_dtype
@@ -22,11 +20,13 @@ from gmc_jax.engine.loop import Chain, Kept, Loop, Segment
 from gmc_jax.engine.packing import Packed, pack
 from gmc_jax.engine.starts import Search
 from gmc_jax.engine.state import RunState, start_state, window_rows
+from gmc_jax.fit.draws import FITTED_CHAINS, POOLED_CHAINS, Draws
 from gmc_jax.kernels.target import Point, check_start
 from gmc_jax.manifolds.base import size_of
 from gmc_jax.manifolds.layout import Coordinates
 from gmc_jax.metrics.base import Memory
 from gmc_jax.metrics.sparse_root import SparseRoot
+from gmc_jax.recipe import Recipe
 from gmc_jax.runtime import effort, programs, thread_pool, workers
 from gmc_jax.runtime.density import Code, Density
 from gmc_jax.runtime.memory import bytes_of, check_room, device_memory

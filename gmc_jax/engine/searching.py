@@ -7,9 +7,6 @@ import jax
 import numpy as np
 
 from gmc_jax.adaptation import pace
-from gmc_jax.adaptation.search.places import Surveyor
-from gmc_jax.adaptation.search.plan import Plan, make_plan
-from gmc_jax.adaptation.search.rounds import POOL, Search
 from gmc_jax.adaptation.timetable import LEARN, Window
 from gmc_jax.common.trees import concatenate, take
 from gmc_jax.diagnostics.convergence import superchain_ids
@@ -18,6 +15,9 @@ from gmc_jax.engine.state import RunState
 from gmc_jax.engine.warming import Warmed, follow, warm_up
 from gmc_jax.kernels.jumps import Modes
 from gmc_jax.manifolds.layout import Coordinates
+from gmc_jax.peaks.search.places import Surveyor
+from gmc_jax.peaks.search.plan import Plan, make_plan
+from gmc_jax.peaks.search.rounds import POOL, Search
 
 # The transitions that tune the step with jumps, unless the user has set the length of warm-up.
 _SETTLING, _SETTLING_SHARE = 140, 0.25

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gmc_jax.adaptation.candidates.hubs import Funnel
-from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.common.doubts import Doubt
+from gmc_jax.fit.hubs import Funnel
 from gmc_jax.manifolds.base import Manifold
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.surface import Embedding
+from gmc_jax.recipe import Recipe
 
 
 @dataclass(frozen=True)

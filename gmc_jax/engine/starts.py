@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax.adaptation.peaks.newton import Probe
 from gmc_jax.common.anywhere import choose, finite_rows, namespace, repeat_while
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.keys import numbered_key
 from gmc_jax.common.trees import take
 from gmc_jax.diagnostics.convergence import superchain_ids
-from gmc_jax.kernels.target import Point
+from gmc_jax.kernels.target import Point, Probe
 from gmc_jax.kernels.walls import MOST_PUSHES, Margins, lead_inside
 from gmc_jax.manifolds.layout import Coordinates, Layout
 

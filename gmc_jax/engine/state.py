@@ -7,14 +7,13 @@ import jax
 import numpy as np
 
 from gmc_jax.adaptation import rungs, step_size
-from gmc_jax.adaptation.candidates.normal_fit import places
-from gmc_jax.adaptation.draws import FITTED_CHAINS
 from gmc_jax.adaptation.fixed import with_alternatives
 from gmc_jax.adaptation.ladder import start_ladder
-from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import Shared, Tuner, Tuning
 from gmc_jax.common.anywhere import Numbers, copies, namespace
 from gmc_jax.engine.loop import Chain
+from gmc_jax.fit.chart import places
+from gmc_jax.fit.draws import FITTED_CHAINS
 from gmc_jax.kernels.retry import MANY_CHAINS, MOST_LEVELS, Retrying
 from gmc_jax.kernels.target import Point
 from gmc_jax.kernels.tempering import Swaps
@@ -25,6 +24,7 @@ from gmc_jax.metrics.catalogue import simple_metric
 from gmc_jax.metrics.partition import Partition
 from gmc_jax.metrics.tables import Table, option
 from gmc_jax.metrics.tuned import Bound
+from gmc_jax.recipe import Recipe
 
 _FIRST_LENGTH = 6
 # A window keeps this many of its draws for the fit: fewer if they would take more than this room.

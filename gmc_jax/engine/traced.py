@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gmc_jax.adaptation.draws import Draws
 from gmc_jax.adaptation.fixed import (
     Notes,
     end_tempered_window,
@@ -26,6 +25,7 @@ from gmc_jax.engine.packing import pack
 from gmc_jax.engine.starts import Search
 from gmc_jax.engine.state import RunState, start_state, window_rows
 from gmc_jax.engine.warm_start import keys_and_places, warm_state
+from gmc_jax.fit.draws import Draws
 from gmc_jax.kernels.target import Point
 from gmc_jax.runtime.thread_pool import can_spread
 from gmc_jax.runtime.workers import spread

@@ -9,7 +9,6 @@ import numpy as np
 
 from gmc_jax.adaptation import step_size
 from gmc_jax.adaptation.following import FIRST_REVERSALS
-from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import Shared, Tuner, Tuning
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.checks import float_dtype
@@ -19,6 +18,7 @@ from gmc_jax.engine.state import RunState, first_retrying
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.built_in import is_built_in
 from gmc_jax.manifolds.layout import Coordinates, Layout
+from gmc_jax.recipe import Recipe
 
 
 def fitted_to(recipe: Recipe, saved: Checkpoint, num_chains: int) -> Checkpoint:

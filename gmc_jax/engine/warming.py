@@ -6,19 +6,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gmc_jax.adaptation.candidates.hubs import Funnel
-from gmc_jax.adaptation.draws import Draws
 from gmc_jax.adaptation.following import end_window, has_moved_far
 from gmc_jax.adaptation.host import HostWarmup
 from gmc_jax.adaptation.ladder import refit_ladder
 from gmc_jax.adaptation.rungs import HotRungs
-from gmc_jax.adaptation.search.plan import Plan
 from gmc_jax.adaptation.state import Row, Tuner, no_rows
 from gmc_jax.adaptation.timetable import Schedule, Window, following, length_of
 from gmc_jax.adaptation.windows import Driver, Windows
 from gmc_jax.engine.clock import OutOfTime
 from gmc_jax.engine.runner import Runner
 from gmc_jax.engine.state import RunState
+from gmc_jax.fit.draws import Draws
+from gmc_jax.fit.hubs import Funnel
+from gmc_jax.peaks.search.plan import Plan
 
 
 class Warmed(NamedTuple):

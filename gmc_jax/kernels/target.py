@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,12 @@ class Point(NamedTuple):
     value: Any  # the log density of the coordinates, with any Jacobian
     logdensity: Any  # as the user wrote it
     gradient: Coordinates  # of `value`
+
+
+class Probe(Protocol):
+    """The density at a stack of points. `barrier` weighs the logs of the inequalities' margins."""
+
+    def __call__(self, coordinates: Coordinates, barrier: float = 0) -> Point: ...
 
 
 @dataclass(frozen=True)

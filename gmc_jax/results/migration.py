@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax.adaptation.recipe import MOST_CLIMBERS
 from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.retry import MOST_LEVELS
 from gmc_jax.manifolds.grassmann import Grassmann
@@ -13,6 +12,7 @@ from gmc_jax.manifolds.power import unwrap
 from gmc_jax.manifolds.stiefel import Orthonormal
 from gmc_jax.metrics.sparse_root import SparseRoot
 from gmc_jax.metrics.tables import KINDS
+from gmc_jax.recipe import MOST_CLIMBERS
 
 Entries = dict[str, np.ndarray]
 _ROOT_NAMES = {0: (), 2: ("factor", "inverse"), 3: ("scales", "basis", "stretch")}

@@ -15,14 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmc_jax.adaptation.candidates.hubs import Funnel
-from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import Row
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import Tree
 from gmc_jax.common.xla import to_host_device
 from gmc_jax.engine.checkpoint import Checkpoint, thaw
 from gmc_jax.engine.settings import Settings
+from gmc_jax.fit.hubs import Funnel
 from gmc_jax.kernels.flips import Flip
 from gmc_jax.kernels.jumps import Mixture, Modes
 from gmc_jax.kernels.retry import Retrying
@@ -34,6 +33,7 @@ from gmc_jax.manifolds.surface import Embedding
 from gmc_jax.metrics.base import Memory
 from gmc_jax.metrics.tables import option
 from gmc_jax.metrics.tuned import StoredTable, TunedMetric, spaces_of
+from gmc_jax.recipe import Recipe
 from gmc_jax.results.descriptions import (
     build_manifold,
     build_tree,

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmc_jax.adaptation.peaks.groups import Group, Leaves
-from gmc_jax.adaptation.peaks.symmetries import find_group
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.common.anywhere import copies
 from gmc_jax.common.doubts import Doubt
@@ -19,6 +17,8 @@ from gmc_jax.engine.evaluator import Evaluator
 from gmc_jax.manifolds.grassmann import Grassmann
 from gmc_jax.manifolds.layout import Coordinates, Layout
 from gmc_jax.manifolds.power import unwrap
+from gmc_jax.peaks.groups import Group, Leaves
+from gmc_jax.peaks.symmetries import find_group
 from gmc_jax.runtime.density import Density
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.sampling import reference as references

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 
-from gmc_jax.adaptation.recipe import AS_NEEDED, BRIEF, Recipe
 from gmc_jax.common.checks import check_choice, check_count, check_flag, check_positive, float_dtype
 from gmc_jax.common.doubts import Doubt, warn
 from gmc_jax.common.trees import is_traced
@@ -20,6 +19,7 @@ from gmc_jax.metrics.catalogue import (
 )
 from gmc_jax.metrics.mass import read_metric
 from gmc_jax.metrics.tuned import Bound
+from gmc_jax.recipe import AS_NEEDED, BRIEF, Recipe
 from gmc_jax.results.storage import check_writable, move_aside
 from gmc_jax.runtime.args import check_args
 from gmc_jax.sampling.collect import Goal

@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmc_jax.adaptation.candidates import normal_fit
-from gmc_jax.adaptation.candidates.hubs import anchor_among
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.linalg import cholesky
 from gmc_jax.common.trees import node, static, take
+from gmc_jax.fit import chart as chart_fit
+from gmc_jax.fit.hubs import anchor_among
 from gmc_jax.flows.chart import Chart
 from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.jumps import Mixture
@@ -85,7 +85,7 @@ def of_warm_up(layout: Layout, tuner: Tuner) -> Reference | None:
             return None
         (table, rows), weights = fitted[0], np.ones(1)
     charts = [take(table.metrics, k) for k in rows]
-    return Reference(normal_fit.mixture_of(table.blocks, charts, weights), layout)
+    return Reference(chart_fit.mixture_of(table.blocks, charts, weights), layout)
 
 
 def fitted_to(
@@ -120,7 +120,7 @@ def fitted_to(
         covariance = np.atleast_2d(np.cov(u.T))
         covariance += np.diag(covariance.diagonal()) * np.finfo(dtype).eps
         root = PlainRoot(cholesky(covariance).astype(dtype))
-    metric = normal_fit.turning(chart, root, dtype)
+    metric = chart_fit.turning(chart, root, dtype)
     z = metric.root.solve(u.astype(dtype))
     metric = dataclasses.replace(metric, shift=z.mean(0), scale=z.std(0))
-    return Reference(normal_fit.mixture_of(tuple(anchors), [metric], np.ones(1)), layout)
+    return Reference(chart_fit.mixture_of(tuple(anchors), [metric], np.ones(1)), layout)

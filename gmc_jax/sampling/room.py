@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
-from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.common import xla
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.engine.runner import FEWER_CHAINS, STATS_BYTES
 from gmc_jax.manifolds.base import size_of
 from gmc_jax.metrics.catalogue import dense_entries
+from gmc_jax.recipe import Recipe
 from gmc_jax.runtime import memory
 from gmc_jax.runtime.density import Code
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.common import jaxprs
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.trees import Tree, is_traced
@@ -11,6 +10,7 @@ from gmc_jax.engine.evaluator import batch_size
 from gmc_jax.engine.runner import loop_of
 from gmc_jax.engine.traced import TracedRunner
 from gmc_jax.manifolds.layout import Layout
+from gmc_jax.recipe import Recipe
 from gmc_jax.runtime.density import Density
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.state import no_rows
 from gmc_jax.common.anywhere import finite_rows
 from gmc_jax.common.trees import take
@@ -19,6 +18,7 @@ from gmc_jax.engine.warm_start import fitted_to, keys_and_places, warm_state
 from gmc_jax.engine.warming import Warmed, follow
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.surface import Surface
+from gmc_jax.recipe import Recipe
 from gmc_jax.results.descriptions import is_described_by
 from gmc_jax.results.result import Result
 from gmc_jax.runtime.programs import run_once

@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 
 import gmc_jax as gmc
-from gmc_jax.adaptation.candidates.normal_fit import turning
-from gmc_jax.adaptation.candidates.polish import polished
-from gmc_jax.adaptation.peaks.climbs import climb_all, merge
-from gmc_jax.adaptation.peaks.extent import extent
-from gmc_jax.adaptation.peaks.pedestal import nested_widths
 from gmc_jax.common.trees import take
+from gmc_jax.fit.chart import turning
+from gmc_jax.fit.polish import polished
 from gmc_jax.flows.base import motions_of
 from gmc_jax.flows.chart import Chart
 from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.target import Point
 from gmc_jax.metrics.roots import FullRoot, diagonal_root
+from gmc_jax.peaks.climbs import climb_all, merge
+from gmc_jax.peaks.extent import extent
+from gmc_jax.peaks.pedestal import nested_widths
 
 pytestmark = pytest.mark.usefixtures("float32")
 FLAT = Generators((gmc.Euclidean(3),))

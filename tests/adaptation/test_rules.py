@@ -5,12 +5,10 @@ import pytest
 
 import gmc_jax as gmc
 from gmc_jax.adaptation import ladder, length, price, step_size
-from gmc_jax.adaptation.candidates import root_fit
-from gmc_jax.adaptation.draws import is_rising
-from gmc_jax.adaptation.peaks import full_hessian, newton, rescue
-from gmc_jax.adaptation.pooling import pool_columns, pool_scales
-from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.timetable import LEARN, SETTLE, Schedule, length_of, timetable
+from gmc_jax.fit import root as root_fit
+from gmc_jax.fit.draws import is_rising
+from gmc_jax.fit.pooling import pool_columns, pool_scales
 from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.info import Info, Outcome
 from gmc_jax.kernels.target import Point
@@ -19,6 +17,8 @@ from gmc_jax.metrics.base import MAX_ANGLE
 from gmc_jax.metrics.blocks.diagonal import DiagonalMetric
 from gmc_jax.metrics.blocks.frame import FrameMetric
 from gmc_jax.metrics.roots import PlainRoot
+from gmc_jax.peaks import full_hessian, newton, rescue
+from gmc_jax.recipe import Recipe
 from tests.support import spd
 
 pytestmark = pytest.mark.quick

@@ -1,1 +1,1 @@
-"""The metrics that warm-up may try in place of the scales, and their fits."""
+"""The metrics that only the host can try, since each changes the shape of the loop."""

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from gmc_jax.adaptation.peaks.climber import Climber
+from gmc_jax.adaptation.climber import Climber
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.adaptation.step_size import INITIAL_STEP_SIZE
 from gmc_jax.adaptation.timetable import LEARN

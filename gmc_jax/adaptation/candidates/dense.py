@@ -1,12 +1,12 @@
 """A dense metric for the blocks that are slow under their scales."""
 
 from gmc_jax.adaptation import price
-from gmc_jax.adaptation.candidates import dense_fit
 from gmc_jax.adaptation.candidates.base import Candidate
 from gmc_jax.adaptation.refit import refit_table
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.adaptation.widths import block_sigmas
 from gmc_jax.adaptation.windows import Measured
+from gmc_jax.fit import dense as dense_fit
 
 
 class Dense(Candidate):
@@ -27,10 +27,10 @@ class Dense(Candidate):
             )
         if not blocks:
             return best, None
-        self._is_tried, table = True, dense_fit.diagonal_table(tuner, blocks)
-        slots = dense_fit.clusters(tuner, table, best.draws)
+        self._is_tried, table = True, dense_fit.diagonal_table(tuner.tuning.scales, blocks)
+        slots = dense_fit.clusters(tuner.point.coordinates, table, best.draws)
         if not (slots.any() or recipe.num_temperatures):
-            table = dense_fit.diagonal_table(tuner, blocks, rows=1)
+            table = dense_fit.diagonal_table(tuner.tuning.scales, blocks, rows=1)
         return best, self.refit(tuner.with_table(table, slots), best)
 
     def refit(self, tuner: Tuner, seen: Measured) -> Tuner:

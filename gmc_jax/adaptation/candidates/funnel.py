@@ -6,10 +6,10 @@ import numpy as np
 
 from gmc_jax.adaptation import price
 from gmc_jax.adaptation.candidates.base import Candidate
-from gmc_jax.adaptation.candidates.map_fit import blank_chart, fit_chart
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.adaptation.windows import Measured
 from gmc_jax.common.anywhere import copies
+from gmc_jax.fit.funnel import blank_chart, fit_chart
 from gmc_jax.metrics.flat import FlatMetric
 from gmc_jax.metrics.roots import PlainRoot
 from gmc_jax.metrics.tables import Table

@@ -1,24 +1,22 @@
 """One metric over all the blocks that are concentrated, with a root from the climb."""
 
-from typing import Any
-
 import numpy as np
 
 from gmc_jax.adaptation import price
 from gmc_jax.adaptation.candidates.base import Candidate
-from gmc_jax.adaptation.peaks.clusters import Peaks, flows_by_fit
-from gmc_jax.adaptation.peaks.pose_trees import Trees, anchors_at
-from gmc_jax.adaptation.recipe import Recipe
 from gmc_jax.adaptation.refit import refit_table
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.adaptation.widths import block_sigmas, widest_direction
 from gmc_jax.adaptation.windows import Measured
 from gmc_jax.common.trees import stack, take
+from gmc_jax.fit.root import refittable
 from gmc_jax.flows.base import motions_of
 from gmc_jax.metrics.flat import FlatMetric
-from gmc_jax.metrics.roots import LowRankRoot, PlainRoot
 from gmc_jax.metrics.sparse_root import SparseRoot
 from gmc_jax.metrics.tables import Table
+from gmc_jax.peaks.clusters import Peaks, flows_by_fit
+from gmc_jax.peaks.pose_trees import Trees, anchors_at
+from gmc_jax.recipe import Recipe
 
 # Poses get a trial of their other flow if a draw takes this many times the fewest gradients.
 _COSTLY = 2
@@ -111,12 +109,3 @@ def joint_table(recipe: Recipe, peaks: Peaks, trees: Trees) -> tuple[Table, np.n
     root = stack([roots[k] for k in order])
     metrics = FlatMetric(motions_of(generators, anchors), root)
     return Table("joint", tuple(generators.motions), metrics), slots, order
-
-
-def refittable(recipe: Recipe, root: Any) -> Any:
-    """Unlike a sparse root, a full one can be refined from draws."""
-    if isinstance(root, PlainRoot) or not recipe.has_full_root:
-        return root
-    widths = root.scales if isinstance(root, LowRankRoot) else root.widths
-    identity = np.eye(len(widths), dtype=widths.dtype)
-    return PlainRoot(np.ascontiguousarray(root.apply(identity).T))

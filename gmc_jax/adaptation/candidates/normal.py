@@ -4,22 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from gmc_jax.adaptation.candidates import normal_fit
 from gmc_jax.adaptation.candidates.base import Candidate
-from gmc_jax.adaptation.candidates.hubs import anchor_among, widened
 from gmc_jax.adaptation.candidates.joint import is_worth_a_climb, joint_table
-from gmc_jax.adaptation.candidates.polish import DRAWS, Fitted, first_step, polished
-from gmc_jax.adaptation.peaks.clusters import Peaks, flows_by_fit
-from gmc_jax.adaptation.peaks.rescue import is_near
+from gmc_jax.adaptation.refit import refit_chart
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.adaptation.windows import Measured
 from gmc_jax.common.trees import stack, take
+from gmc_jax.fit import chart as chart_fit
+from gmc_jax.fit.hubs import anchor_among, widened
+from gmc_jax.fit.polish import DRAWS, Fitted, first_step, polished
 from gmc_jax.flows.chart import Chart
 from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.target import Point
 from gmc_jax.metrics.roots import diagonal_root
 from gmc_jax.metrics.tables import Table
 from gmc_jax.metrics.turning import TurningMetric
+from gmc_jax.peaks.clusters import Peaks, flows_by_fit
+from gmc_jax.peaks.rescue import is_near
 
 # A chart covers a chain whose own misfit is under this multiple of the mean, plus 1.
 # One that has not converged yet is allowed this share of its squared distance too.
@@ -79,20 +80,20 @@ class NormalChart(Candidate):
             self._waiting = fitted and self._table(generators, *fitted)
         if self._waiting is None:
             return best, None
-        z, forces, _ = normal_fit.places(*self._waiting, best.tuner.point)
+        z, forces, _ = chart_fit.places(*self._waiting, best.tuner.point)
         allowed = _COVERED * (self._misfit + 1) + _TRANSIENT * (z**2).sum(1)
-        if not (normal_fit.misfits(z, forces) < allowed).all():
+        if not (chart_fit.misfits(z, forces) < allowed).all():
             return best, None
         proposed, self._waiting = best.tuner.with_table(*self._waiting), None
         return best, proposed
 
     def refit(self, tuner: Tuner, seen: Measured) -> Tuner:
-        return normal_fit.refit_chart(tuner, seen.draws)
+        return refit_chart(tuner, seen.draws)
 
     def _table(self, generators: Generators, rows: list[Fitted], slots: Any) -> tuple[Table, Any]:
         self._misfit = float(max(x.misfit for x in rows))
         return Table(
-            self.kind, tuple(generators.motions), normal_fit.stacked(x.metric for x in rows)
+            self.kind, tuple(generators.motions), chart_fit.stacked(x.metric for x in rows)
         ), slots
 
     def _about(self, peaks: Peaks, trees: Any) -> tuple[list[Fitted], np.ndarray] | None:
@@ -108,7 +109,7 @@ class NormalChart(Candidate):
                     self.windows.large_funnels = widened(
                         self.recipe.layout, table.blocks, chart.generators, widening
                     )
-                first = normal_fit.turning(chart, root, peak.point.value.dtype, widening)
+                first = chart_fit.turning(chart, root, peak.point.value.dtype, widening)
                 if not (fit := self._polished(first, table.blocks, peak.point)):
                     return None
                 fits[k] = fit
@@ -122,7 +123,7 @@ class NormalChart(Candidate):
         if any(x is None for x in anchors):
             return None
         root = diagonal_root(generators.scales(take(best.tuner.tuning.scales, slice(1)))[0])
-        first = normal_fit.turning(Chart(generators, anchors), root, point.value.dtype)
+        first = chart_fit.turning(Chart(generators, anchors), root, point.value.dtype)
         fit = self._polished(first, tuple(generators.motions), point)
         return fit and ([fit], np.zeros(len(best.log_step), np.int32))
 

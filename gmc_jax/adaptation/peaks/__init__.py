@@ -1,1 +1,0 @@
-"""Climbs to the peaks, their Hessians, and the chains that are lost."""

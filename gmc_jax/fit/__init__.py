@@ -1,0 +1,1 @@
+"""Pure fits of a metric to points and their forces: scales, charts, dense roots and funnels."""

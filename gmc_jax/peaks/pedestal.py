@@ -1,0 +1,56 @@
+"""Whether a peak stands on a wider one, or is a spike in a bulk. Pure, and of fixed shapes.
+
+At the distance s along a ray from a peak, the virial is s times the slope. Under a normal law it
+grows as s², and under heavy tails more slowly, but it never falls. Where a pedestal takes over, it
+falls, or takes up the growth of a wider normal law.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gmc_jax.common.anywhere import Numbers, copies, namespace
+from gmc_jax.flows.generators import Generators
+from gmc_jax.kernels.target import Point, Probe
+
+_RAYS, _DISTANCES = 4, 1.6 ** np.arange(-9.0, 13)
+# A ray has left the top once its virial is this share of the dimension.
+_LEFT = 0.1
+# The virial has fallen at this share of its greatest.
+_FALLEN = 0.5
+# A wider law is at least the first times as wide, and from one distance to the next grows by less
+# than the second.
+_WIDER, _STEADY = 2.0, 1.15
+# It has weight if its log mass is less than this below the peak's.
+_DEPTH = 8.0
+# A ray turns no farther: on the far side of a circle, every law levels out.
+_FAR_TURN = 2.0
+
+
+def nested_widths(generators: Generators, probe: Probe, peak: Point, root: Any) -> Numbers:
+    """Those of the peak and of its pedestal, as multiples of the root; 0 if most rays show none."""
+    xp, size, dtype = namespace(peak, root), generators.size, peak.value.dtype
+    rays, distances = np.random.default_rng(0).normal(size=(_RAYS, size)), _DISTANCES[:, None]
+    rays *= size**0.5 / np.linalg.norm(rays, axis=1, keepdims=True)
+    w = root.apply((distances[..., None] * rays).reshape(-1, size).astype(dtype))
+    w = xp.where(generators.is_turn, w.clip(-_FAR_TURN, _FAR_TURN), w)
+    anchors = generators.anchors(copies(peak.coordinates, 1))
+    points = probe(generators.at(anchors, copies(peak.coordinates, len(w)), w))
+    forces = generators.chart_force(anchors, w, points.coordinates, points.gradient)
+    masses = (points.value - peak.value + generators.log_measure(anchors, w)).reshape(-1, _RAYS)
+    masses = xp.where(xp.isfinite(masses), masses, -np.inf) + size * np.log(distances)
+    virials = xp.nan_to_num(-(w * forces).sum(1).reshape(-1, _RAYS) / size)
+    # Those of the normal law that has this density and this slope.
+    widths, masses = distances / xp.sqrt(virials), masses + size * (virials - xp.log(virials)) / 2
+
+    greatest = xp.where(np.tri(len(distances), dtype=bool)[..., None], virials[None], 0).max(1)
+    inner, own = (
+        xp.take_along_axis(x, (greatest > _LEFT).argmax(0)[None], 0) for x in (widths, masses)
+    )
+    is_steady = widths[1:] < _STEADY * widths[:-1]
+    is_wider = (greatest > _LEFT) & (widths > _WIDER * inner) & (masses > own - _DEPTH)
+    is_beyond = is_wider[:-1] & (is_steady | (virials < _FALLEN * greatest)[:-1])
+    outer = xp.take_along_axis(widths[1:], is_beyond.argmax(0)[None], 0)
+    is_shown = is_beyond.any(0) & xp.isfinite(inner + outer)[0]
+    logs = xp.where(is_shown, xp.log(xp.concatenate([inner, outer])), 0).sum(1) / is_shown.sum()
+    return xp.where(2 * is_shown.sum() >= _RAYS, xp.exp(logs), 0).astype(dtype)
