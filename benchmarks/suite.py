@@ -49,6 +49,8 @@ COSTLY = {"eigenmodel-protein", "garage", "small-grid", "weather", "radon_all", 
 COSTLY |= {"accel_gp", "eigenmodel-lesmis"}
 # Chains that differ only by these give the same watched quantities.
 _HARMLESS = {"symmetry"}
+# A trace leaves no density with which to confirm one.
+_HARMLESS_UNDER_JIT = {"possible_symmetry"}
 _ERRORS = 5
 
 
@@ -60,7 +62,8 @@ def measure(problem, seed, run=None):
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = (run or functools.partial(_sample, problem))(jax.random.key(seed))
     kinds = {each.message.kind for each in caught if each.category is gmc.SamplingWarning}
-    kinds |= {each.kind for found in result.untrusted().values() for each in found}
+    if run:
+        kinds |= {x.kind for own in result.untrusted().values() for x in own} - _HARMLESS_UNDER_JIT
     values = problem.watch(jax.tree.map(lambda x: np.asarray(x, float), result.draws))
     squares = (values - values.mean((0, 1))) ** 2
     kept = float(np.asarray(result.stats["n_steps"], float).sum())
@@ -98,8 +101,8 @@ def run_model(name, precision, keys, folder, is_traced=False):
             problem = PROBLEMS[name](folder)
         except MissingData as error:
             return str(error)
-        run = functools.partial(_sample, problem)
-        run = jax.jit(run, compiler_options=gmc.compiler_options()) if is_traced else run
+        plain = functools.partial(_sample, problem)
+        run = jax.jit(plain, compiler_options=gmc.compiler_options()) if is_traced else None
         return judge(problem, [measure(problem, seed, run) for seed in range(keys)])
 
 

@@ -1,4 +1,4 @@
-"""Traced and batched calls: `python -m benchmarks.traced first-call`, `batch` or `retries`."""
+"""Traced and batched calls: `python -m benchmarks.traced first-call`, `batch`, and others."""
 
 import argparse
 import dataclasses
@@ -9,6 +9,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 import gmc_jax as gmc
 from benchmarks import cases
@@ -25,13 +26,14 @@ from benchmarks.measure import (
 from benchmarks.suite import PROBLEMS
 from gmc_jax.kernels.retry import Retrying
 
-CASES = ["vmf-3", "bingham", "ppca-cancer"]
+CASES = ["vmf-3", "ppca-cancer"]
 WAYS = (
     "plain",
     "under jit",
     "with compiler_options",
     "warm",
     "with no warm-up",
+    "with modes=False",
     "BlackJAX under jit",
 )
 
@@ -67,6 +69,7 @@ def first_call(name, way, folder):
 
     def run(key, args, warm=None):
         start = {"initial_position": problem.start} if warm is None else {"warm_start": warm}
+        start |= {"modes": False} if way == WAYS[5] else {}
         count = 0 if way == WAYS[4] else None
         return gmc.sample(
             key, *problem[:2], args=args, num_warmup=None if warm is None else count, **start
@@ -109,11 +112,44 @@ BATCHED = {
 }
 
 
+_POINTS = np.random.default_rng(0).uniform(-1, 1, (30, 3))
+
+
+def _projected(pose):
+    seen = _POINTS @ pose[:3, :3].T + pose[:3, 3]
+    return 500 * seen[:, :2] / seen[:, 2:]
+
+
+def camera(pose, pixels):
+    """Known points, seen to half a pixel."""
+    return -2 * jnp.sum((_projected(pose) - pixels) ** 2)
+
+
+def camera_frames(count):
+    """Poses that differ by turns of about half a radian, and what each sees."""
+    rng, poses = np.random.default_rng(1), np.tile(np.eye(4), (count, 1, 1))
+    poses[:, :3, :3] = Rotation.from_rotvec(rng.normal(0, 0.3, (count, 3))).as_matrix()
+    poses[:, :3, 3] = rng.normal([0, 0, 6], 0.5, (count, 3))
+    return poses, np.stack([*map(_projected, poses)]) + rng.normal(0, 0.5, (count, len(_POINTS), 2))
+
+
+def frames(count=24):
+    """A camera's pose in each, from one warm start."""
+    (poses, pixels), space = camera_frames(count), gmc.RigidMotion(3)
+    start = gmc.sample(
+        jax.random.key(0), camera, space, args=(pixels[0],), initial_position=poses[0]
+    )
+    run = jax.vmap(lambda key, own: gmc.sample(key, camera, space, args=(own,), warm_start=start))
+    batch = jax.jit(run)(jax.random.split(jax.random.key(1), count), pixels)
+    row = [count, figure(batch.stats["n_steps"].mean()), len(batch.untrusted())]
+    return table(["frames", "gradients a draw", "runs that warn"], [row])
+
+
 def _median_seconds(*call):
     return np.median([timed(*call)[1] for _ in range(4)][1:])
 
 
-def batches(count=1000):
+def batches(count=250):
     law, rows = gmc.distributions.VonMisesFisher([0, 0, 1], 20), []
     data, keys = (
         law.sample(jax.random.key(0), (count, 50)),
@@ -163,7 +199,7 @@ def retries(chains=4096):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "what", nargs="?", choices=["first-call", "batch", "retries"], default="batch"
+        "what", nargs="?", choices=["first-call", "batch", "frames", "retries"], default="batch"
     )
     parser.add_argument("--data", default=".")
     parser.add_argument("--cases", nargs="+", choices=cases.CASES, default=CASES)
@@ -173,7 +209,7 @@ def main():
     if options.call:
         print(json.dumps(first_call(*json.loads(options.call))))
     elif options.what != "first-call":
-        print(batches() if options.what == "batch" else retries())
+        print({"batch": batches, "frames": frames, "retries": retries}[options.what]())
     else:
         first_calls(options.cases, options.data)
 

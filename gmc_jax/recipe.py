@@ -72,12 +72,12 @@ class Recipe:
 
     @property
     def retries(self) -> bool:
-        """`warmup` tunes for a public kernel, which neither retries nor turns."""
+        """`warmup` tunes for a public kernel, which does not retry."""
         return self.transition.is_one_trajectory and not self.leapfrog
 
     @property
     def may_turn(self) -> bool:
-        return self.retries and not self.num_temperatures
+        return self.transition.is_one_trajectory and not self.num_temperatures
 
     @property
     def may_have_normal_chart(self) -> bool:
@@ -90,12 +90,14 @@ class Recipe:
 
     @property
     def searches(self) -> bool:
-        """By default only with a chart of every block, and without tempering."""
+        """By default, and under a trace, only with a chart of every block and no tempering."""
         is_whole = self.generators.has_charts and len(self.generators.motions) == len(
             self.layout.blocks
         )
         is_fit = is_whole and self.has_full_root and not self.num_temperatures
-        return not self.traced and (self.searches_fully or (self.mode_starts == BRIEF and is_fit))
+        return (self.mode_starts is not None and is_fit) or (
+            self.searches_fully and not self.traced
+        )
 
     @property
     def has_cheap_fit(self) -> bool:

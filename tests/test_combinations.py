@@ -3,11 +3,12 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import gmc_jax as gmc
-from tests.support import KEY, ROOT, assert_mean, vmf_mean
+from tests.support import KEY, ROOT, assert_mean
 
 SPHERE = gmc.Sphere(3)
 OPTIONS = {
@@ -19,8 +20,33 @@ OPTIONS = {
 }
 
 
-def density(x):
+def one_peak(x):
     return 4 * x[2]
+
+
+def two_peaks(x):
+    return jnp.logaddexp(40 * x[2] + np.log(2), -40 * x[2])
+
+
+def density_for(*options):
+    return two_peaks if "modes" in options else one_peak
+
+
+def exact(*options):
+    """The mean and the log evidence, by the midpoint rule."""
+    polar = (np.arange(500)[:, None] + 0.5) * np.pi / 500
+    angles = (np.arange(400) + 0.5) * np.pi / 200
+    areas = np.sin(polar) * (np.pi / 500) * (np.pi / 200)
+    if "equalities" in options:
+        angles, areas = np.array([0.5, 1.5]) * np.pi, 1
+    x = np.stack(
+        np.broadcast_arrays(
+            np.sin(polar) * np.cos(angles), np.sin(polar) * np.sin(angles), np.cos(polar)
+        )
+    )
+    weights = areas * np.exp(np.asarray(density_for(*options)(x), float))
+    weights *= (x[1] > 0) | ("inequalities" not in options)
+    return (weights * x).sum((1, 2)) / weights.sum(), np.log(weights.sum())
 
 
 def cells():
@@ -37,18 +63,18 @@ def cells():
 
 @functools.cache
 def plain(option):
-    return gmc.sample(KEY, density, SPHERE, **{option: OPTIONS[option]})
+    return gmc.sample(KEY, density_for(option), SPHERE, **{option: OPTIONS[option]})
 
 
 def draws_with(option, other, folder):
-    options = {option: OPTIONS[option]}
+    options, density = {option: OPTIONS[option]}, density_for(option, other)
     functions = {name: x for name, x in options.items() if callable(x)}
 
     def run(**more):
         return gmc.sample(KEY, density, SPHERE, **options, **more).draws
 
     if other == "jit":
-        return jax.jit(lambda: run(metric="frame"))()
+        return jax.jit(lambda: run())()
     if other == "jit, warm start":
         return jax.jit(lambda start: run(warm_start=start, num_warmup=0))(plain(option))
     if other == "resume":
@@ -56,8 +82,7 @@ def draws_with(option, other, folder):
         return gmc.resume(gmc.load(folder / "run.npz"), density, num_samples=100, **functions).draws
     if other == "evidence":
         found = gmc.evidence(KEY, density, SPHERE, **options)
-        exact = np.log(np.pi * np.sinh(4) / (1 + (option == "inequalities")))
-        assert abs(found.log_evidence - exact) < 4.5 * found.error < 0.3
+        assert abs(found.log_evidence - exact(option)[1]) < 4.5 * found.error < 0.3
         return found.result.draws
     if other == "NumPyro":
         import numpyro
@@ -65,7 +90,7 @@ def draws_with(option, other, folder):
         import gmc_jax.numpyro
 
         def model():
-            numpyro.sample("x", gmc_jax.numpyro.VonMisesFisher([0, 0, 1], 4))
+            numpyro.factor("all", density(numpyro.sample("x", gmc_jax.numpyro.Uniform(SPHERE))))
 
         options |= {name: lambda p, f=f: f(p["x"]) for name, f in functions.items()}
         return gmc_jax.numpyro.sample(KEY, model, **options).draws["x"]
@@ -80,8 +105,7 @@ def test_a_cell(option, other, answer, tmp_path, float32):
             draws_with(option, other, tmp_path)
         return
     assert answer == "yes"
-    size = 2 if "equalities" in (option, other) else 3
-    assert_mean(draws_with(option, other, tmp_path)[..., 2], vmf_mean(size, 4))
+    assert_mean(draws_with(option, other, tmp_path)[..., 1:], exact(option, other)[0][1:])
 
 
 def test_the_table_has_every_option():

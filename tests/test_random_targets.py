@@ -27,9 +27,14 @@ def test_a_plain_call_is_right(name):
     assert_right(name, "plain", 4)
 
 
-@pytest.mark.parametrize("door", list(DOORS)[1:])
+@pytest.mark.parametrize("door", [x for x in DOORS if x not in ("plain", "vmap")])
 def test_every_door_is_right(door):
     assert_right("diffuse", door, 2)
+
+
+def test_so_is_a_batch_of_targets_with_rivals():
+    assert_right("directions-3", "vmap", 8)
+    assert max(len(member("directions-3", seed).peaks) for seed in range(8)) > 2
 
 
 def test_a_sampler_of_a_slightly_other_density_is_wrong_in_silence(monkeypatch):

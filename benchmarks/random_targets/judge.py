@@ -64,6 +64,6 @@ def judge(name, door, seed):
         limit = stats.norm.isf(_CHANCE / 2) * (evidence.error + _RESOLUTION)
         miss = max(miss, abs(gap) / limit if np.isfinite(gap) else np.inf)
         detail += f", and the evidence by {gap:.3f} ± {evidence.error:.3f}"
-    kinds = kinds - {"symmetry"} if FAMILIES[name].has_copies else kinds
+    kinds = kinds - {"symmetry", "possible_symmetry"} if FAMILIES[name].has_copies else kinds
     verdict = ((RIGHT, FALSE_ALARM) if miss <= 1 else (SILENT, WARNED))[bool(kinds)]
     return Judged(name, door, seed, verdict, len(target.peaks), "; ".join([detail, *sorted(kinds)]))

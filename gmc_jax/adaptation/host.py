@@ -4,13 +4,19 @@ from gmc_jax.adaptation import length, step_size
 from gmc_jax.adaptation.climber import Climber
 from gmc_jax.adaptation.refit import refit_table
 from gmc_jax.adaptation.state import Tuner
-from gmc_jax.adaptation.timetable import LEARN, LEARNING, REVIEW, SCOUT, SETTLE, SURVEY, Window
+from gmc_jax.adaptation.timetable import (
+    LEARN,
+    LEARNING,
+    MORE_SETTLING,
+    REVIEW,
+    SCOUT,
+    SETTLE,
+    SURVEY,
+    Window,
+)
 from gmc_jax.adaptation.trial import Trials
 from gmc_jax.adaptation.windows import Measured, Windows
 from gmc_jax.peaks.search.plan import Charts
-
-# Settling goes on with these windows while trajectories diverge.
-_MORE_SETTLING = (100, 100, 200)
 
 
 class HostWarmup:
@@ -79,7 +85,7 @@ class HostWarmup:
             self._settle()
 
     def _settle(self) -> Measured | None:
-        windows, last, more = self._windows, None, iter(_MORE_SETTLING)
+        windows, last, more = self._windows, None, iter(MORE_SETTLING)
         while window := next(self._schedule.remaining(REVIEW, SETTLE), None) or self._if_unsafe(
             last, next(more, 0)
         ):

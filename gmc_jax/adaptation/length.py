@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmc_jax.common.anywhere import median, namespace, repeat_while
+from gmc_jax.common.anywhere import choose, median, namespace, repeat_while
 from gmc_jax.common.linalg import matmul
 from gmc_jax.recipe import Recipe
 
@@ -105,6 +105,13 @@ def turn(sigma: Any, step_size: Any, least: Any = 0) -> tuple[Any, Any]:
     return longest, xp.clip(xp.ceil(longest / step_size - 1e-3), 1, MAX_GRADIENTS)
 
 
+def gradients(recipe: Recipe, sigma: Any, step_size: Any, turns: Any) -> Any:
+    """Of a draw."""
+    xp = namespace(sigma, step_size, turns)
+    in_chart = turn(xp.maximum(sigma, 1), step_size)[1]
+    return xp.where(turns, in_chart, gradients_per_draw(sigma, step_size, recipe))[()]
+
+
 def sigma_behind(longest: Any, is_turning: Any) -> Any:
     """The σ for which the longest trajectory lasts so long."""
     xp, mean = namespace(longest, is_turning), (longest + _SHORTEST_TURN) / 2
@@ -145,15 +152,13 @@ def stretched(length: Any, tried: Any, angle: Any, exit_share: Any) -> Any:
     return xp.minimum(xp.clip(wanted, length, _MOST_STRETCH * length), MAX_GRADIENTS)
 
 
-def shortest_share(length: Any) -> Any:
+def shortest_share(length: Any, step_size: Any, turns: Any) -> Any:
     usual = SHORTEST / LONGEST
-    return namespace(length).clip(usual * _ONE_STEP / length, _LEAST_SHARE, usual)
+    share = jnp.clip(usual * _ONE_STEP / length, _LEAST_SHARE, usual)
+    return choose(turns, jnp.clip(_SHORTEST_TURN / (step_size * length), _LEAST_SHARE, 1), share)
 
 
-def jitter(iteration: Array, length: Array, turning_step: Array | None) -> Array:
+def jitter(iteration: Array, length: Array, step_size: Array, turns: Any) -> Array:
     """The gradients of this trajectory, by a golden-ratio sequence that the chains share."""
-    turns = iteration.astype(jnp.uint32) * np.uint32(2654435769)
-    share = shortest_share(length)
-    if turning_step is not None:
-        share = jnp.clip(_SHORTEST_TURN / (turning_step * length), _LEAST_SHARE, 1)
-    return length * (1 - (1 - share) * (turns.astype(length.dtype) / 2.0**32))
+    angle = (iteration.astype(jnp.uint32) * np.uint32(2654435769)).astype(length.dtype) / 2.0**32
+    return length * (1 - (1 - shortest_share(length, step_size, turns)) * angle)

@@ -19,6 +19,8 @@ _BOUNCING_STEPS = 10
 _RARE = 0.02
 # The last window may shorten a trajectory in a chart to this share, and no further.
 _FORGETTING = 0.9
+# With this step, a turn takes one gradient.
+TURNING_STEP = 2.0
 
 
 def typical(log_steps: Any) -> Any:
@@ -97,9 +99,10 @@ def _for_drifts(recipe: Recipe, tuner: Tuner, window: Window, log_step: Any, sig
     return new, longest
 
 
-def afresh(tuner: Tuner, size: float = step_size.INITIAL_STEP_SIZE) -> tuple[Tuner, Any]:
+def afresh(tuner: Tuner, size: Any = step_size.INITIAL_STEP_SIZE) -> tuple[Tuner, Any]:
     """For a new metric: the tuner with no memory of its steps, and their first log size."""
-    log_step, retrying = 0 * tuner.step.log_size + np.log(size).item(), tuner.shared.retrying
+    old, retrying = tuner.step.log_size, tuner.shared.retrying
+    log_step = (0 * old + namespace(size).log(size)).astype(old.dtype)
     retrying = retrying and Retrying(0 * retrying.levels + MOST_LEVELS, retrying.gathers)
     shared = tuner.shared._replace(retrying=retrying)
     return tuner._replace(step=step_size.start(log_step), shared=shared), log_step

@@ -15,6 +15,12 @@ _CLIMB_PER_TRANSITION = 1 / 500
 _WIDE, _WIDE_FOR_A_MEMBER = 0.45, 0.6
 # A fitted metric leaves σ near 1. Past this, one that couples entries has something to gain.
 _WORTH_A_TRIAL = 2.5
+# Refining ends when a window of this many transitions lowers the cost by less than this factor.
+LONG_WINDOW, _GAIN = 100, 1.25
+
+
+def is_steady(cost: Numbers, last_cost: Numbers, window_size: Numbers) -> Numbers:
+    return (cost * _GAIN > last_cost) & (window_size >= LONG_WINDOW)
 
 
 def work(recipe: Recipe, tables: tuple[Table, ...]) -> float:

@@ -9,7 +9,7 @@ from gmc_jax.adaptation.timetable import LEARN, SCOUT
 from gmc_jax.common.anywhere import Numbers, choose
 from gmc_jax.common.trees import take
 from gmc_jax.fit import dense as dense_fit
-from gmc_jax.fit.chart import places, refitted, stacked
+from gmc_jax.fit.chart import places_of, refitted, stacked
 from gmc_jax.fit.draws import POOLED_CHAINS, Draws
 from gmc_jax.fit.offsets import Offsets
 from gmc_jax.fit.scales import rescaled
@@ -25,16 +25,19 @@ def refit_table(recipe: Recipe, tuner: Tuner, kind: str, draws: Draws) -> Tuner:
             return table
         if kind == "dense":
             return dense_fit.refit_table(tuner.tuning.scales, table, slots, draws)
-        return Offsets(table, slots, draws).refitted(recipe.has_walls)
+        is_used = (
+            np.True_ if table.members is None else table.metrics.flow.generators.mask(table.members)
+        )
+        return Offsets(table, slots, draws, is_used).refitted(recipe.has_walls)
 
-    return tuner.with_fitted([(anew(*x), x[1]) for x in tuner.fitted], tuner.shared.choice)
+    return tuner.with_fitted([(anew(*x), x[1]) for x in tuner.fitted])
 
 
 def refit_chart(tuner: Tuner, draws: Draws) -> Tuner:
     """Each row to the draws of its chains. A funnel's map stays as it is."""
-    table, slots = next(x for x in tuner.fitted if x[0].metrics.turns)
+    table, slots = next(x for x in tuner.fitted if x[0].is_chart)
     pooled = slots[:POOLED_CHAINS]
-    z, forces, _ = draws.places or places(table, pooled, draws.pooled, 1)
+    z, forces, _ = places_of(table, slots, draws)
     rows = [take(table.metrics, k) for k in range(table.rows)]
     for k in np.unique(pooled):
         rows[k] = refitted(

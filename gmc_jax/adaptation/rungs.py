@@ -35,9 +35,9 @@ def _moved(tree: Any, source: int, destination: int) -> Any:
 
 def by_rung(whole: Tuner) -> Tuner:
     """Every array leads with the rung."""
-    (length, tables, choice, _, retrying, _), count = whole.shared, whole.point.value.shape[1]
-    length, choice, retrying = copies((length, choice, retrying), count)
-    return Tuner._make((*_moved(whole[:3], 1, 0), Shared(length, tables, choice, None, retrying)))
+    (length, tables, _, retrying, _), count = whole.shared, whole.point.value.shape[1]
+    length, retrying = copies((length, retrying), count)
+    return Tuner._make((*_moved(whole[:3], 1, 0), Shared(length, tables, None, retrying)))
 
 
 def draws_by_rung(draws: Draws) -> Draws:
@@ -46,9 +46,9 @@ def draws_by_rung(draws: Draws) -> Draws:
 
 
 def joined(rungs: Tuner, ladder: Ladder) -> Tuner:
-    lengths, tables, choices, _, retrying, _ = rungs.shared
+    lengths, tables, _, retrying, _ = rungs.shared
     length = namespace(lengths).minimum(median(lengths), _MAX_GRADIENTS)
-    shared = Shared(length, tables, take(choices, 0), ladder, take(retrying, 0))
+    shared = Shared(length, tables, ladder, take(retrying, 0))
     return Tuner._make((*_moved(rungs[:3], 0, 1), shared))
 
 

@@ -1,6 +1,8 @@
 """What warm-up tunes."""
 
-from typing import Any, NamedTuple
+import functools
+import operator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +14,8 @@ from gmc_jax.kernels.retry import Retrying
 from gmc_jax.kernels.target import Point
 from gmc_jax.kernels.tempering import Ladder
 from gmc_jax.metrics.base import Metric
-from gmc_jax.metrics.tables import Table, kinds, option
+from gmc_jax.metrics.tables import Table, kinds
+from gmc_jax.peaks.findings import Findings
 from gmc_jax.recipe import MOST_CLIMBERS
 
 
@@ -26,10 +29,13 @@ class Tuning(NamedTuple):
 class Shared(NamedTuple):
     length: Numbers  # the most gradients that a trajectory takes
     tables: tuple[Table, ...]
-    choice: Numbers  # under a trace, and otherwise None; see `tables.option`
     ladder: Ladder | None
     retrying: Retrying | None
     modes: Modes | None = None
+
+    @property
+    def may_jump(self) -> bool:
+        return self.modes is not None and len(self.modes.labels) > 1
 
 
 class Tuner(NamedTuple):
@@ -42,19 +48,15 @@ class Tuner(NamedTuple):
 
     @property
     def kinds(self) -> Numbers:
-        return kinds(len(self.tuning.scales), self.shared.tables, self.shared.choice)
+        return kinds(len(self.tuning.scales), self.shared.tables)
 
     @property
     def turns(self) -> Numbers:
-        """Whether the metric in use does."""
-        each, choice = [table.metrics.turns for table in self.shared.tables], self.shared.choice
-        if choice is None or not any(each):
-            return any(each)
-        return namespace(choice).asarray([False, *each])[choice]
+        return functools.reduce(operator.or_, (x.turns for x in self.shared.tables), False)
 
     @property
-    def jumps(self) -> bool:
-        return self.shared.modes is not None and self.shared.modes.mixture.table.rows > 1
+    def jumps(self) -> Numbers:
+        return self.shared.modes is not None and self.shared.modes.are_several
 
     @property
     def is_mapped(self) -> bool:
@@ -74,9 +76,9 @@ class Tuner(NamedTuple):
     def with_scales(self, scales: tuple[Metric, ...]) -> "Tuner":
         return self._replace(tuning=self.tuning._replace(scales=scales))
 
-    def with_fitted(self, fitted: list[tuple[Table, Numbers]], choice: Any = None) -> "Tuner":
+    def with_fitted(self, fitted: list[tuple[Table, Numbers]]) -> "Tuner":
         tables, slots = zip(*fitted, strict=True) if fitted else ((), ())
-        shared = self.shared._replace(tables=tables, choice=choice)
+        shared = self.shared._replace(tables=tables)
         return self._replace(tuning=self.tuning._replace(slots=slots), shared=shared)
 
     def with_table(self, table: Table, slots: Numbers) -> "Tuner":
@@ -86,9 +88,6 @@ class Tuner(NamedTuple):
 
     def of_chains(self, picks: Numbers) -> "Tuner":
         return Tuner._make((*take(self[:3], picks), self.shared))
-
-    def narrowed(self, choice: int) -> "Tuner":
-        return self.with_fitted(list(option(tuple(self.fitted), choice)))
 
 
 class Row(NamedTuple):
@@ -102,7 +101,7 @@ class Row(NamedTuple):
     divergences: Numbers
     restarts: Numbers  # chains that began again from another at its end
     dropped: Numbers  # how far below the best lay the log mass of each mode that they left; or inf
-    search: Numbers  # before it: the climbs, the modes, and the log number of copies of the first
+    search: Numbers  # the `Findings` of one that came before it
 
     def with_restarts(
         self, picks: Numbers, depths: Numbers, modes: Numbers, is_counted: Numbers
@@ -126,11 +125,11 @@ def row_of(tuner: Tuner, size: Numbers, log_step: Numbers) -> Row:
         step.divergences.sum(),
         zero,
         dropped,
-        np.zeros(3, length.dtype),
+        np.array(Findings(), length.dtype),
     )
 
 
 def no_rows(tuner: Tuner) -> Row:
     none, blocks = np.zeros(0, tuner.shared.length.dtype), len(tuner.tuning.scales)
     kinds, dropped = np.zeros((0, blocks), np.int32), none.reshape(0, MOST_CLIMBERS)
-    return Row(none, none, none, none, kinds, none, none, dropped, none.reshape(0, 3))
+    return Row(none, none, none, none, kinds, none, none, dropped, none.reshape(0, len(Findings())))

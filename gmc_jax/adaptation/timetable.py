@@ -17,6 +17,8 @@ SCOUT, SURVEY, LEARN, REVIEW, SETTLE = range(len(PHASES))
 _SCOUTING: tuple[int, ...] = (8, 8, 8, 12, 16, 48)
 LEARNING: tuple[int, ...] = (25, 50, 100, 200, 200)
 _ENDING: tuple[int, ...] = (50, 50)
+# Settling goes on with these windows while trajectories diverge.
+MORE_SETTLING = (100, 100, 200)
 _FOLLOWING: tuple[int, ...] = (3, 7, 25)
 # A warm-up of given length gives at most this share to scouting, and this share to its ending.
 _SCOUTING_SHARE, _ENDING_SHARE = 0.4, 0.25
@@ -52,12 +54,38 @@ def timetable(num_warmup: int | None, learning: tuple[int, ...] = LEARNING) -> l
     ]
 
 
-def following(num_warmup: int | None) -> list[Window]:
+def _following(num_warmup: int | None) -> list[Window]:
     """After a warm start."""
     sizes = _FOLLOWING if num_warmup is None else _fitted(_FOLLOWING, num_warmup, _FOLLOWING[0])
     phases = [*[LEARN] * (len(sizes) - 1), REVIEW]
     starts = itertools.accumulate([0, *sizes])
     return [Window(*each, False) for each in zip(starts, sizes, phases, strict=False)]
+
+
+class Agenda(NamedTuple):
+    """All the windows that a warm-up may need. If it `is_elastic`, it skips the others."""
+
+    windows: list[Window]
+    is_elastic: bool
+    is_warm: bool
+    followed: int  # the transitions that follow a warm start, which come first
+
+    @staticmethod
+    def of(num_warmup: int | None, *, is_warm: bool = False, is_tempered: bool = False) -> "Agenda":
+        first, is_elastic = _following(num_warmup) * is_warm, num_warmup is None
+        rest = timetable(num_warmup) * (is_elastic or not is_warm)
+        for size in MORE_SETTLING * (is_elastic and not is_tempered):
+            rest.append(Window(length_of(rest), size, SETTLE, True))
+        rest = [window._replace(start=window.start + length_of(first)) for window in rest]
+        return Agenda(first + rest, is_elastic, is_warm, length_of(first))
+
+    @property
+    def end(self) -> int:
+        return length_of(self.windows)
+
+    def start_of(self, phase: int) -> int:
+        starts = (x.start for x in self.windows if x.phase >= phase and x.start >= self.followed)
+        return next(starts, self.end)
 
 
 class Schedule:

@@ -16,8 +16,6 @@ from gmc_jax.peaks.search.plan import Charts
 
 # In the order in which they are asked.
 CANDIDATES: tuple[type[Candidate], ...] = (FunnelChart, NormalChart, Joint, Dense)
-# Refining ends when a window of this many transitions lowers the cost by less than this factor.
-_LONG_WINDOW, _GAIN = 100, 1.25
 
 
 class Trials:
@@ -62,7 +60,9 @@ class Trials:
         new = self.refine(self._windows.measure(self._windows.paced(expected), window))
         is_first = candidate.is_asked_for and not best.tuner.table(self._recipe.metric, "normal")
         best = new if is_first else self._cheaper(new, best)
-        if not (best.tuner.turns and best.gradients > 1 and len(best.draws.values) >= _LONG_WINDOW):
+        if not (
+            best.tuner.turns and best.gradients > 1 and len(best.draws.values) >= price.LONG_WINDOW
+        ):
             return best
         # A map was fitted partly to draws from before it, which had not been down the neck.
         return best._replace(
@@ -79,7 +79,7 @@ class Trials:
             # A funnel's map learns only of where the chains have been, so it gains late.
             fewest = 1 if best.tuner.table("normal") else price.FEW_GRADIENTS
             is_cheap = self._is_final(best.tuner) or best.gradients <= fewest
-            is_cheap &= not best.tuner.table("chart") or last >= _LONG_WINDOW
+            is_cheap &= not best.tuner.table("chart") or last >= price.LONG_WINDOW
             if (
                 best.is_refined
                 or windows.has_outgrown(best.tuner)
@@ -96,10 +96,10 @@ class Trials:
                 or best.tuner.table("normal")
             )
             new, last = new if is_safe else self._cheaper(new, best), size
-            is_steady = new.cost * _GAIN > best.cost and not (
-                new.is_transient or new.tuner.table("chart")
+            goes_on = is_thorough or new.is_transient or new.tuner.table("chart")
+            best = new._replace(
+                is_refined=price.is_steady(new.cost, best.cost, size) and not goes_on
             )
-            best = new._replace(is_refined=is_steady and size >= _LONG_WINDOW and not is_thorough)
         return best._replace(is_refined=True)
 
     def _refitted(self, best: Measured) -> Tuner:

@@ -10,15 +10,13 @@ from gmc_jax.adaptation.length import largest_variance, typical_sigma
 from gmc_jax.adaptation.state import Tuner
 from gmc_jax.common.anywhere import Numbers, median, namespace
 from gmc_jax.common.trees import is_traced, take
-from gmc_jax.fit.chart import by_slot
+from gmc_jax.fit.chart import places_of
 from gmc_jax.fit.draws import POOLED_CHAINS, Draws, jump_variance
 from gmc_jax.fit.offsets import Offsets
+from gmc_jax.fit.root import widest_direction
 from gmc_jax.flows.motions import spread_per_column
 from gmc_jax.metrics.sparse_root import SparseRoot
-from gmc_jax.metrics.tables import Table
 from gmc_jax.recipe import Recipe
-
-_POWER_STEPS = 4
 
 
 def block_sigmas(tuner: Tuner, draws: Draws) -> np.ndarray:
@@ -39,18 +37,17 @@ def sigma_of(recipe: Recipe, tuner: Tuner, draws: Draws, kinds: Numbers) -> Numb
 
     for i, metric in enumerate(take(tuner.tuning.scales, slice(POOLED_CHAINS))):
         add(kinds[i] == 0, metric.whiten, points[i])
-    # Of alternatives, the first table holds all that the others do.
-    for table, slots in tuner.fitted if tuner.shared.choice is None else tuner.fitted[:1]:
+    for table, slots in tuner.fitted:
         is_member = kinds[np.array(table.blocks)] > 0
         if table.kind == "dense":
             add(is_member.any(), table.pick(slots[:POOLED_CHAINS]).whiten, table.own(points))
             continue
-        if table.metrics.turns:
-            z = _in_chart(table, slots, draws)
+        if table.is_chart:
+            z = places_of(table, slots, draws).z
             add(is_member.any(), lambda z=z: z)
-            # The chains share z, and a tail that only one of them was in counts too.
+            # Chains that turn share z, and a tail that only one of them was in counts too.
             pooled = largest_variance(z.reshape(-1, 1, z.shape[-1]), draws.count * z.shape[1])
-            least = xp.where(is_member.any(), pooled[0] ** 0.5, 0)
+            least = xp.where(is_member.any() & table.turns, pooled[0] ** 0.5, 0)
             continue
         offsets = Offsets(table, slots, draws, table.metrics.flow.generators.mask(is_member))
         if isinstance(root := table.metrics.root, SparseRoot):
@@ -67,24 +64,6 @@ def sigma_of(recipe: Recipe, tuner: Tuner, draws: Draws, kinds: Numbers) -> Numb
     # Bounces make the way across longer, which shows in how alike neighbouring draws are.
     detour = whitened.var(0).sum() / jump_variance(whitened, draws.count).sum()
     return sigma * xp.fmax(detour, 1) ** 0.5
-
-
-def _in_chart(table: Table, slots: Numbers, draws: Draws) -> Numbers:
-    if draws.places is not None:
-        return draws.places.z
-    return by_slot(table, slots[:POOLED_CHAINS], draws.pooled, lambda own, x, _: own.enter(x).z, 1)
-
-
-def widest_direction(root: Any, inverse_scales: np.ndarray) -> tuple[np.ndarray, float]:
-    """Where a joint root is widest in units of the scales: a covector, and σ along it.
-
-    Among thousands of directions, a window's draws alone cannot find that one.
-    """
-    direction = np.random.default_rng(0).standard_normal(inverse_scales.shape, inverse_scales.dtype)
-    for _ in range(_POWER_STEPS):
-        direction = inverse_scales * root.apply(root.transpose(inverse_scales * direction))
-        direction /= (variance := np.linalg.norm(direction))
-    return (inverse_scales * direction)[0], float(variance**0.5)
 
 
 def sigma_by_root(tuner: Tuner, draws: Draws) -> float:

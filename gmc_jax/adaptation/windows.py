@@ -106,9 +106,7 @@ class Windows:
             return seen
         recipe, tuner = self.recipe, seen.tuner
         sigma = np.maximum(sigma_of(recipe, tuner, seen.draws, tuner.kinds), least_sigma)
-        gradients = length.gradients_per_draw(sigma, pace.typical(seen.log_step), recipe)
-        if tuner.turns:
-            gradients = length.turn(np.maximum(sigma, 1), pace.typical(seen.log_step))[1]
+        gradients = length.gradients(recipe, sigma, pace.typical(seen.log_step), tuner.turns)
         cost = (
             np.inf
             if self.has_outgrown(tuner)

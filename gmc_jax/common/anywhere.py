@@ -55,7 +55,7 @@ def when(condition: Any, change: Callable[[], T], unchanged: T) -> T:
     if not is_traced(condition):
         return like(change(), unchanged) if condition else unchanged
     # vmap traces a branch twice, but a jitted one only once.
-    branch = jax.jit(lambda: choose(_if_batched(condition), change(), unchanged))
+    branch = jax.jit(lambda: choose(if_batched(condition), change(), unchanged))
     return jax.lax.cond(in_any_batch(condition), branch, lambda: unchanged)
 
 
@@ -67,30 +67,18 @@ def in_any_batch(flag: Any) -> Any:
 
 @in_any_batch.def_vmap
 def _over_the_batch(size: int, is_batched: Any, flags: Any) -> tuple[Any, bool]:
-    return in_any_batch(flags.any()), False
+    return in_any_batch(flags.any(0)), False
 
 
 @jax.custom_batching.custom_vmap
-def _if_batched(flag: Any) -> Any:
+def if_batched(flag: Any) -> Any:
     """Inside its own branch a condition is known to hold, and no select need be compiled."""
     return jnp.ones_like(flag)
 
 
-@_if_batched.def_vmap
+@if_batched.def_vmap
 def _each_its_own(size: int, is_batched: Any, flags: Any) -> tuple[Any, bool]:
     return flags, True
-
-
-def one_of(index: Any, branch: Callable[[int, Any], T], count: int) -> T:
-    """`branch(index, True)`, for an index that is traced. Each branch is part of the program.
-
-    Under vmap, a branch runs if any member names it. For the others its second argument is False.
-    """
-    branches = [jax.jit(functools.partial(branch, k)) for k in range(count)]
-    outcome = jax.tree.map(jnp.zeros_like, branches[0].eval_shape(index == 0))
-    for k, each in enumerate(branches):
-        outcome = when(index == k, functools.partial(each, index == k), outcome)
-    return outcome
 
 
 def fold(step: Callable[[Any, Any], Any], start: Any, items: Any) -> Any:

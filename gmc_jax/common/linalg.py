@@ -61,6 +61,14 @@ def invert(matrices: Any) -> Any:
         return matrices * np.nan if matrices.ndim == 2 else np.stack([*map(invert, matrices)])
 
 
+def invert_lower(matrix: Any) -> Any:
+    """Of a lower triangular one. It compiles in a third of the time."""
+    if namespace(matrix) is np:
+        return invert(matrix)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.scipy.linalg.solve_triangular(matrix, identity, lower=True)
+
+
 def eigh(matrices: Any) -> tuple[Any, Any]:
     """Entries that are not finite count as zero."""
     xp = namespace(matrices)

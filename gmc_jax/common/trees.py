@@ -34,8 +34,8 @@ def stack(trees: list[T]) -> T:
 
 
 def concatenate(trees: list[T]) -> T:
-    """On the host."""
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+    xp = jax.numpy if is_traced(trees) else np
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *trees)
 
 
 def is_traced(tree: Tree) -> bool:

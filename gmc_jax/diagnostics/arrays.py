@@ -36,8 +36,7 @@ def worst_entry(parameter: Parameter, draws: Any) -> tuple[Array, Array]:
 
 
 def _normal_scores(values: Array) -> Array:
-    ordered = jnp.sort(values.ravel())
-    ranks = (jnp.searchsorted(ordered, values) + jnp.searchsorted(ordered, values, "right") + 1) / 2
+    ranks = jax.scipy.stats.rankdata(values).reshape(values.shape)
     return jax.scipy.special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4))
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from gmc_jax.adaptation import step_size
 from gmc_jax.adaptation.state import Shared, Tuner, Tuning
-from gmc_jax.common.trees import is_traced
+from gmc_jax.common.trees import is_traced, take
 from gmc_jax.engine.settings import Settings
 from gmc_jax.engine.state import RunState
 from gmc_jax.kernels.jumps import Modes
@@ -40,12 +40,10 @@ class Checkpoint(NamedTuple):
     @property
     def kinds(self) -> np.ndarray | None:
         """None for a batch of runs, or under the trace, where each may have chosen differently."""
-        choice = self.metric.choice
         if is_traced(self.length) or self.length.ndim:
             return None
-        return kinds(
-            len(self.metric.forms), self.metric.tables, None if choice is None else int(choice)
-        )
+        tables = jax.tree.map(np.asarray, self.metric.tables)
+        return kinds(len(self.metric.forms), take(tables, 0) if self.ladder else tables)
 
     @property
     def is_mapped(self) -> bool:
@@ -65,23 +63,20 @@ def _with_table(modes: Modes | None, change: Callable[[Any], Any]) -> Modes | No
 
 
 def freeze(layout: Layout, state: RunState) -> Checkpoint:
-    point, step, (scales, slots), (length, tables, choice, ladder, retrying, modes) = state.tuner
-    metric = TunedMetric.of(layout.blocks, Bound(scales, tables, choice))
+    point, step, (scales, slots), (length, tables, ladder, retrying, modes) = state.tuner
+    metric = TunedMetric.of(layout.blocks, Bound(scales, tables))
     rest = (length, ladder, state.swaps, retrying, state.memory, _with_table(modes, stored_table))
     return Checkpoint(state.key, point, step.log_size, metric, slots, *rest)
 
 
 def thaw(layout: Layout, saved: Checkpoint) -> RunState:
-    """For the host, with the one metric that a run under a trace had chosen."""
+    """For the host."""
     saved = jax.tree.map(np.asarray, saved)
-    scales, tables, choice = saved.metric.bind(layout.blocks)
-    shared = Shared(
-        saved.length, tables, None, saved.ladder, saved.retrying, saved.bound_modes(layout)
-    )
+    scales, tables = saved.metric.bind(layout.blocks)
+    shared = Shared(saved.length, tables, saved.ladder, saved.retrying, saved.bound_modes(layout))
     tuner = Tuner(
         saved.point, step_size.start(saved.log_step_size), Tuning(scales, saved.slots), shared
     )
-    tuner = tuner if choice is None else tuner.narrowed(int(choice))
     return RunState(saved.key, tuner, saved.swaps, saved.memory)
 
 

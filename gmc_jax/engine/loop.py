@@ -14,7 +14,7 @@ from gmc_jax.adaptation import step_size
 from gmc_jax.adaptation.length import jitter
 from gmc_jax.adaptation.state import Shared, Tuning
 from gmc_jax.adaptation.timetable import SURVEY, Window
-from gmc_jax.common.anywhere import choose
+from gmc_jax.common.anywhere import choose, when
 from gmc_jax.common.keys import numbered_key
 from gmc_jax.common.trees import Tree, take
 from gmc_jax.engine.gathering import gathered, gathering_runs
@@ -28,8 +28,7 @@ from gmc_jax.kernels.target import Point, Target
 from gmc_jax.kernels.tempering import Swaps, TemperedTarget, swap
 from gmc_jax.kernels.transitions import Pace
 from gmc_jax.metrics.base import Memory
-from gmc_jax.metrics.partition import Partition
-from gmc_jax.metrics.tables import partitions, under_choice
+from gmc_jax.metrics.tables import partition
 from gmc_jax.recipe import Recipe
 
 # Of the transitions that thinning drops, these are added up; the rest are the kept one's.
@@ -198,7 +197,7 @@ class Loop:
         target, ladder = self.target(data), shared.ladder
         given = (chain.step, tuning, target, shared, segment, iteration)
         if ladder is None or chain.swaps is None:
-            if shared.modes is not None and shared.modes.mixture.table.rows > 1:
+            if shared.may_jump:
                 return self._among_modes(key, chain, *given[1:])
             point, step, stats, memory = self._move(key, chain.point, *given, chain.memory)
             return Chain(chain.key, point, step, None, memory), stats
@@ -222,7 +221,7 @@ class Loop:
             keys[1:], points, chain.step, tuning, shared.tables, betas
         )
         stats = take(stats, 0)
-        if shared.modes is not None and shared.modes.mixture.table.rows > 1:
+        if shared.modes and shared.may_jump:
             landing = jump(
                 jax.random.fold_in(key, 1), take(points, 0), target, shared.modes.mixture
             )
@@ -242,19 +241,26 @@ class Loop:
     ) -> tuple[Chain, dict[str, Array]]:
         """A jump; and then a move, under the chart that it led to if charts are the metric."""
         assert shared.modes is not None
-        mixture, keys = shared.modes.mixture, jax.random.split(key, 3)
-        landing = jump(keys[0], chain.point, target, mixture)
-        is_charted = any(table.kind == "modes" for table in shared.tables)
-        tuning = tuning._replace(slots=(landing.slot,)) if is_charted else tuning
-        given = (chain.step, tuning, target, shared, segment, iteration, None)
-        point, step, stats, _ = self._move(keys[1], landing.point, *given)
-        if is_charted:
-            landing = keeps_label(keys[2], landing, point, mixture)
-        else:
-            landing = Landing(point, landing.slot, mixture.parts(point.coordinates)[1])
-        return Chain(chain.key, landing.point, step, None, None), _after_jump(
-            stats, landing, shared.modes
+        modes, mixture = shared.modes, shared.modes.mixture
+        table = next((x for x in shared.tables if x.kind == "modes" or x.members is not None), None)
+        jumps, value = modes.are_several & ~jnp.asarray(segment.is_scouting), chain.point.value
+        slot = tuning.slots[0] if table else jnp.zeros((), np.int32)
+        landing = Landing(chain.point, slot, jnp.zeros(len(modes.labels), value.dtype))
+        landing = when(
+            jumps, lambda: jump(jax.random.fold_in(key, 1), chain.point, target, mixture), landing
         )
+        tuning = tuning._replace(slots=(landing.slot,)) if table else tuning
+        given = (chain.step, tuning, target, shared, segment, iteration, None)
+        point, step, stats, _ = self._move(key, landing.point, *given)
+        is_charted = table is not None and (table.members is None or table.members.any())
+        kept = (landing, point, mixture, is_charted)
+        landing = when(
+            jumps,
+            lambda: keeps_label(jax.random.fold_in(key, 2), *kept),
+            landing._replace(point=point),
+        )
+        stats = _after_jump(stats, landing, modes, jumps)
+        return Chain(chain.key, landing.point, step, None, None), stats
 
     def _move(
         self,
@@ -295,24 +301,13 @@ class Loop:
                 margins=target.margins,
             )
         # While scouting, a wild trajectory only shows that the step is still wrong.
-        levels = shared.retrying and jnp.where(segment.is_scouting, 0, shared.retrying.levels)
-
-        def under(metric: Partition, is_active: Any) -> tuple[Outcome, bool]:
-            lengths = (
-                jitter(iteration, shared.length, size if metric.turns else None),
-                shared.length,
-            )
-            # Members of a batch that use another metric take the fewest steps.
-            lengths = choose(is_active, lengths, (0 * lengths[0], 0 * lengths[1]))
-            pace = Pace(size, *lengths, gain, None if levels is None else levels * is_active)
-            return recipe.transition.step(key, point, target, metric, pace, memory), metric.turns
-
-        each = partitions(tuning.scales, shared.tables, tuning.slots, shared.choice)
-        outcome, turns = under_choice(
-            shared.choice, lambda k, flag: under(each[k], flag), len(each)
-        )
+        levels: Any = shared.retrying and jnp.where(segment.is_scouting, 0, shared.retrying.levels)
+        metric = partition(tuning.scales, shared.tables, tuning.slots)
+        gradients = jitter(iteration, shared.length, size, metric.turns)
+        pace = Pace(size, gradients, shared.length, gain, levels)
+        outcome = recipe.transition.step(key, point, target, metric, pace, memory)
         rate = recipe.transition.acceptance_rate(recipe.target_acceptance_rate)
-        step = choose(segment.adapts, step_size.update(step, outcome, rate, turns), step)
+        step = choose(segment.adapts, step_size.update(step, outcome, rate, metric.turns), step)
         return outcome.point, step, self._stats(size, outcome, shared), outcome.memory
 
     def _stats(self, step_size: Array, outcome: Outcome, shared: Shared) -> dict[str, Array]:
@@ -345,6 +340,8 @@ class Loop:
         return self._stats(real, Outcome(Point((), real, real, ()), info, count), shared)
 
 
-def _after_jump(stats: dict[str, Array], landing: Landing, modes: Modes) -> dict[str, Array]:
-    mode = jnp.asarray(modes.labels)[landing.log_shares.argmax()]
-    return stats | {"lp": landing.point.logdensity, "n_steps": stats["n_steps"] + 1, "mode": mode}
+def _after_jump(
+    stats: dict[str, Array], landing: Landing, modes: Modes, has_jumped: Any = True
+) -> dict[str, Array]:
+    mode, count = jnp.asarray(modes.labels)[landing.log_shares.argmax()], stats["n_steps"]
+    return stats | {"lp": landing.point.logdensity, "n_steps": count + has_jumped, "mode": mode}

@@ -15,13 +15,13 @@ from gmc_jax.engine.state import RunState
 from gmc_jax.engine.warming import Warmed, follow, warm_up
 from gmc_jax.kernels.jumps import Modes
 from gmc_jax.manifolds.layout import Coordinates
+from gmc_jax.peaks.limits import POOL
 from gmc_jax.peaks.search.places import Surveyor
 from gmc_jax.peaks.search.plan import Plan, make_plan
-from gmc_jax.peaks.search.rounds import POOL, Search
+from gmc_jax.peaks.search.rounds import Search
 
 # The transitions that tune the step with jumps, unless the user has set the length of warm-up.
 _SETTLING, _SETTLING_SHARE = 140, 0.25
-_FIRST_STEP = 2.0
 # Under a deadline, the search may take this share of the time that is left.
 _SEARCH_SHARE = 0.3
 _HOT_LEADS = 8
@@ -111,9 +111,11 @@ def _settled(runner: Runner, warmed: Warmed, plan: Plan, transitions: int) -> Wa
 
 
 def with_record(warmed: Warmed, plan: Plan) -> Warmed:
-    history = jax.tree.map(np.array, warmed.history)
+    history = jax.tree.map(
+        lambda x: np.array(x) if len(x) else np.zeros((1, *x.shape[1:]), x.dtype), warmed.history
+    )
     history.gradients[:1] += plan.gradients
-    history.search[:1] = plan.record
+    history.search[:1] = plan.findings
     return warmed._replace(history=history, plan=plan)
 
 
@@ -121,7 +123,7 @@ def _in_charts(runner: Runner, state: RunState, plan: Plan) -> RunState:
     assert plan.modes is not None
     table = dataclasses.replace(plan.modes.mixture.table, kind="modes")
     tuner, log_step = pace.afresh(
-        state.tuner.with_table(table, np.zeros(runner.num_chains, np.int32)), _FIRST_STEP
+        state.tuner.with_table(table, np.zeros(runner.num_chains, np.int32)), pace.TURNING_STEP
     )
     return state._replace(
         tuner=pace.set_pace(runner.recipe, tuner, Window(0, 1, LEARN, False), log_step, 1)

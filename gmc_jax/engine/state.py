@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from gmc_jax.adaptation import rungs, step_size
-from gmc_jax.adaptation.fixed import with_alternatives
 from gmc_jax.adaptation.ladder import start_ladder
 from gmc_jax.adaptation.state import Shared, Tuner, Tuning
 from gmc_jax.common.anywhere import Numbers, copies, namespace
@@ -22,7 +21,7 @@ from gmc_jax.metrics.base import Memory
 from gmc_jax.metrics.blocks.dense import DenseMetric
 from gmc_jax.metrics.catalogue import simple_metric
 from gmc_jax.metrics.partition import Partition
-from gmc_jax.metrics.tables import Table, option
+from gmc_jax.metrics.tables import Table
 from gmc_jax.metrics.tuned import Bound
 from gmc_jax.recipe import Recipe
 
@@ -47,13 +46,14 @@ class RunState(NamedTuple):
 
     def in_chart(self, recipe: Recipe) -> "RunState":
         """With each chain's place in the chart. A flip or a jump would leave it stale."""
-        turning = [(table, slots) for table, slots in self.tuner.fitted if table.metrics.turns]
+        turning = [(table, slots) for table, slots in self.tuner.fitted if table.is_chart]
         if (
             self.memory is not None
             or not recipe.retries
             or not turning
             or recipe.flips
-            or self.tuner.jumps
+            or self.tuner.shared.may_jump
+            or turning[0][0].members is not None
         ):
             return self
         with np.errstate(all="ignore"):
@@ -73,17 +73,11 @@ def start_state(recipe: Recipe, keys: Numbers, points: Point, given: Bound | Non
     xp, dtype = namespace(keys, points, given if recipe.traced else None), points.value.dtype
     blocks, chains = recipe.layout.blocks, len(keys)
     plain = Bound(tuple(simple_metric(b, dtype, exact_geodesics=not recipe.learns) for b in blocks))
-    scales, tables, choice = jax.tree.map(
-        xp.asarray, plain if given is None else _shared_out(given, plain)
-    )
-    if choice is not None and not recipe.traced:
-        tables, choice = option(tables, int(choice)), None
+    scales, tables = jax.tree.map(xp.asarray, plain if given is None else _shared_out(given, plain))
     tuning = Tuning(copies(scales, chains), (xp.zeros(chains, np.int32),) * len(tables))
     step = step_size.start(xp.full(chains, math.log(step_size.INITIAL_STEP_SIZE), dtype))
     length, retrying = xp.full((), _FIRST_LENGTH, dtype), first_retrying(recipe, chains, xp)
-    tuner = Tuner(points, step, tuning, Shared(length, tables, choice, None, retrying))
-    if recipe.traced and given is None:
-        tuner = with_alternatives(recipe, tuner)
+    tuner = Tuner(points, step, tuning, Shared(length, tables, None, retrying))
     if not (count := recipe.num_temperatures):
         return RunState(keys, tuner, None)
     ladder, none = (

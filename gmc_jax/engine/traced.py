@@ -1,23 +1,20 @@
 """Driving the loop inside `jit` or `vmap`, where the host cannot look at any value."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from gmc_jax.adaptation.fixed import (
-    Notes,
-    end_tempered_window,
-    end_window,
-    first_notes,
-    fixed_timetable,
-)
-from gmc_jax.adaptation.following import end_window as end_following
-from gmc_jax.adaptation.state import Row, Tuner, no_rows
-from gmc_jax.adaptation.timetable import Window, following, length_of, stacked
-from gmc_jax.common.anywhere import like, when
-from gmc_jax.common.trees import take
+from gmc_jax.adaptation.init import init, num_slots
+from gmc_jax.adaptation.notes import Notes
+from gmc_jax.adaptation.state import Row, no_rows
+from gmc_jax.adaptation.timetable import Agenda, Window, stacked
+from gmc_jax.adaptation.update import Update
+from gmc_jax.common.anywhere import choose, if_batched, in_any_batch, like, when
+from gmc_jax.common.trees import concatenate, take
+from gmc_jax.diagnostics.convergence import superchain_ids
 from gmc_jax.engine.checkpoint import Checkpoint
 from gmc_jax.engine.evaluator import probe_of
 from gmc_jax.engine.loop import Kept, Loop, Segment
@@ -27,8 +24,17 @@ from gmc_jax.engine.state import RunState, start_state, window_rows
 from gmc_jax.engine.warm_start import keys_and_places, warm_state
 from gmc_jax.fit.draws import Draws
 from gmc_jax.kernels.target import Point
+from gmc_jax.manifolds.layout import Coordinates
+from gmc_jax.peaks.findings import Findings
+from gmc_jax.peaks.limits import POOL
+from gmc_jax.peaks.slots.plan import make_plan
+from gmc_jax.peaks.slots.rounds import search
+from gmc_jax.peaks.slots.survey import Surveyor
 from gmc_jax.runtime.thread_pool import can_spread
 from gmc_jax.runtime.workers import spread
+
+# The search climbs from the starts of so many chains.
+_MOST_LEADS = 128
 
 
 def draws_of(points: Point, count: Any) -> Draws:
@@ -41,22 +47,23 @@ def draws_of(points: Point, count: Any) -> Draws:
     )
 
 
+class Begun(NamedTuple):
+    state: RunState
+    notes: Notes
+    agenda: Agenda
+    findings: Findings = Findings()
+    gradients: Any = 0  # of the search
+
+
 class TracedRunner:
     def __init__(self, loop: Loop, data: Any, num_chains: int, devices: Any, batch: int) -> None:
         self.loop, self.data, self.num_chains, self.devices = loop, data, num_chains, devices
         self.probe = probe_of(loop.target(data), batch)
-        self._warm_start: Tuner | None = None
 
     def start_warm(self, rng_key: jax.Array, saved: Checkpoint) -> RunState:
         recipe = self.loop.recipe
         keys, coordinates = keys_and_places(recipe.layout, rng_key, saved.point.coordinates)
-        state = warm_state(recipe, saved, keys, self.probe(jax.tree.map(jnp.asarray, coordinates)))
-        self._warm_start = state.tuner
-        return state
-
-    def timetable(self, num_warmup: int | None) -> list[Window]:
-        is_cold = self._warm_start is None
-        return fixed_timetable(self.loop.recipe, num_warmup) if is_cold else following(num_warmup)
+        return warm_state(recipe, saved, keys, self.probe(jax.tree.map(jnp.asarray, coordinates)))
 
     def start(self, rng_key: jax.Array, starts: list[Any], given: Any) -> RunState:
         recipe = self.loop.recipe
@@ -67,6 +74,30 @@ class TracedRunner:
         candidates = functools.partial(search.candidates, rng_key, starts, margins=margins)
         keys, points = search.run(candidates, self.probe)
         return start_state(recipe, keys, points, given)
+
+    def begin(self, state: RunState, agenda: Agenda, leads: Coordinates | None = None) -> Begun:
+        """The search climbs from the chains and from `leads`, besides dispersed points."""
+        recipe, state = self.loop.recipe, jax.tree.map(jnp.asarray, state)
+        tuner, layout = state.tuner, recipe.layout
+        if not (
+            recipe.searches and (agenda.windows or (recipe.searches_fully and not agenda.is_warm))
+        ):
+            tuner, notes = init(recipe, agenda, tuner, None)
+            return Begun(state._replace(tuner=tuner), notes, agenda)
+        key = jax.random.wrap_key_data(~state.key[0], impl="threefry2x32")
+        pool, margins = Search(layout, 1, 1, POOL, 0), self.loop.target(self.data).margins
+
+        def dispersed(number: Any) -> Coordinates:
+            return pool.candidates(key, [None] * len(layout.factors), number, margins)[1]
+
+        surveyor = Surveyor(recipe, self.probe, jax.vmap(lambda x: layout.constrain(x)[0]))
+        own = [take(tuner.point.coordinates, slice(_MOST_LEADS)), leads]
+        own.append(tuner.shared.modes and tuner.shared.modes.peaks)
+        leads = concatenate([jax.tree.map(jnp.asarray, x) for x in own if x])
+        found = search(surveyor, dispersed, leads, take(tuner.point, 0), num_slots(recipe, tuner))
+        plan = make_plan(recipe, found, tuner.point, superchain_ids(self.num_chains))
+        tuner, notes = init(recipe, agenda, tuner, plan)
+        return Begun(state._replace(tuner=tuner), notes, agenda, plan.findings, found.gradients)
 
     def advance(
         self, state: RunState, segment: Segment, capacity: int, rows: int
@@ -87,56 +118,76 @@ class TracedRunner:
         )
 
     def end_window(
-        self, state: RunState, notes: Notes, window: Window, draws: Draws
+        self, agenda: Agenda, state: RunState, notes: Notes, window: Window, draws: Draws
     ) -> tuple[RunState, Notes, Row]:
-        recipe, tuner = self.loop.recipe, state.tuner
-        if self._warm_start is not None:
-            tuner, row = end_following(recipe, self._warm_start, tuner, window, draws)
-        elif state.swaps is None:
-            tuner, notes, row = end_window(recipe, tuner, notes, window, draws, self.probe)
-        else:
-            tuner, notes, row = end_tempered_window(
-                recipe, tuner, notes, state.swaps, window, draws, self.probe
-            )
+        update = Update(self.loop.recipe, agenda, self.probe)
+        tuner, notes, row = update(state.tuner, notes, state.swaps, window, draws)
         return state._replace(tuner=tuner).with_fresh_counts(), notes, row
 
-    def run(
-        self, state: RunState, num_warmup: int | None, count: int = 0, thin: int = 1
-    ) -> tuple[RunState, Row, Kept | None]:
+    def run(self, begun: Begun, count: int = 0, thin: int = 1) -> tuple[RunState, Row, Kept | None]:
         """Warm up, and then keep `count` draws."""
-        recipe, windows = self.loop.recipe, self.timetable(num_warmup)
-        first, history = length_of(windows), no_rows(state.tuner)
-        drawing = Segment(first, first + count * thin, thin)
-        rows = window_rows(recipe, self.num_chains, state.tuner.shared.length.dtype.itemsize)
-        rows = min(rows, max((window.size for window in windows), default=0))
-        # The draws are one more turn of warm-up's loop, which is then compiled only once.
-        is_joined = bool(count and windows)
-        segments = [Segment.of(window, rows) for window in windows] + [drawing] * is_joined
-        capacity, kept = count if is_joined else 1, None
+        (state, notes, agenda, findings, gradients), kept = begun, None
+        drawing, rows = Segment(agenda.end, agenda.end + count * thin, thin), len(agenda.windows)
+        blank = no_rows(state.tuner)
+        history = jax.tree.map(lambda x: jnp.zeros((rows or 1, *x.shape[1:]), x.dtype), blank)
+        if agenda.windows:
+            state, history, kept = self._windows(agenda, state, notes, history, drawing, count)
+        elif count:
+            state, kept = self.advance(state, drawing, count, 0)
+        first, dtype = (history.transitions > 0).argmax(), history.search.dtype
+        history = history._replace(
+            gradients=history.gradients.at[first].add(jnp.asarray(gradients, dtype)),
+            search=history.search.at[0].set(jnp.stack([jnp.asarray(x, dtype) for x in findings])),
+        )
+        return state, history, kept
 
-        def turn(now: Any, plan: tuple[Segment, Window]) -> Any:
-            (state, notes, _), (segment, window) = now, plan
-            state, kept = self.advance(state, segment, capacity, rows)
+    def _windows(
+        self, agenda: Agenda, state: RunState, notes: Notes, history: Row, last: Segment, count: int
+    ) -> tuple[RunState, Row, Kept]:
+        """The draws are the `last` turn of warm-up's loop, which is then compiled only once."""
+        recipe, windows, capacity = self.loop.recipe, agenda.windows, max(count, 1)
+        rows = window_rows(recipe, self.num_chains, state.tuner.shared.length.dtype.itemsize)
+        rows = min(rows, max(window.size for window in windows))
+        segments = stacked([*(Segment.of(window, rows) for window in windows), last])
+        plans = jax.tree.map(jnp.asarray, (segments, stacked(windows + windows[-1:])))
+
+        def next_index(notes: Notes, least: Any) -> Any:
+            """Of the first window from there on that any run of a batch needs."""
+            is_needed = in_any_batch(notes.needs(segments.first)) & (
+                np.arange(len(windows) + 1) >= least
+            )
+            return jnp.where(is_needed.any(), is_needed.argmax(), len(windows) + 1).astype(np.int32)
+
+        def turn(now: Any) -> Any:
+            index, before, notes, history, _ = now
+            segment, window = take(plans, index)
+            state, kept = self.advance(before, segment, capacity, rows)
             assert kept.points is not None
             draws = draws_of(kept.points, segment.num_draws)
-            blank = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), no_rows(state.tuner))
-            ended = functools.partial(self.end_window, state, notes, window, draws)
-            state, notes, row = when(segment.adapts, ended, (state, notes, blank))
-            return like((state, notes, kept._replace(points=None)), now), row
+            blank = jax.tree.map(lambda x: jnp.zeros_like(x[0]), history)
+            ended = functools.partial(self.end_window, agenda, state, notes, window, draws)
+            after = when(segment.adapts, ended, (state, notes, blank))
+            is_needed = if_batched(notes.needs(segment.first))
+            state, notes, row = choose(is_needed, after, (before, notes, blank))
+            history = jax.tree.map(lambda x, y: x.at[index].set(y, mode="drop"), history, row)
+            moved = (
+                next_index(notes, index + 1),
+                state,
+                notes,
+                history,
+                kept._replace(points=None),
+            )
+            return like(moved, now)
 
-        if windows:
-            state = jax.tree.map(jnp.asarray, state)
-            shapes = jax.eval_shape(
-                self.loop.blank_kept, state.chains, state.tuner.shared, self.data
-            )
-            kept = jax.tree.map(
-                lambda x: jnp.zeros((len(x), capacity, *x.shape[1:]), x.dtype), shapes
-            )
-            plans = stacked(segments), stacked(windows + windows[-1:] * is_joined)
-            (state, _, kept), history = jax.lax.scan(
-                turn, (state, first_notes(state.tuner), kept), plans
-            )
-            history = take(history, slice(len(windows)))
-        if count and not is_joined:
-            state, kept = self.advance(state, drawing, count, 0)
+        shapes = jax.eval_shape(self.loop.blank_kept, state.chains, state.tuner.shared, self.data)
+        kept = jax.tree.map(lambda x: jnp.zeros((len(x), capacity, *x.shape[1:]), x.dtype), shapes)
+        first: Any = (
+            next_index(notes, 0),
+            *jax.tree.map(jnp.asarray, (state, notes)),
+            history,
+            kept,
+        )
+        _, state, _, history, kept = jax.lax.while_loop(
+            lambda x: x[0] < len(windows) + bool(count), turn, first
+        )
         return state, history, kept

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmc_jax.adaptation import step_size
-from gmc_jax.adaptation.following import FIRST_REVERSALS
 from gmc_jax.adaptation.state import Shared, Tuner, Tuning
+from gmc_jax.adaptation.update import FIRST_REVERSALS
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.trees import is_traced, take
@@ -52,9 +52,8 @@ def keys_and_places(layout: Layout, rng_key: Any, last: Coordinates) -> tuple[An
 def warm_state(recipe: Recipe, saved: Checkpoint, keys: Any, points: Point) -> RunState:
     """`saved` has been fitted to the run, and `points` lie along one axis."""
     xp, lead = namespace(keys, points), saved.log_step_size.shape
-    known = None if is_traced(saved.metric.choice) else saved.metric.choice
     saved = jax.tree.map(xp.asarray, saved)
-    scales, tables, choice = saved.metric.bind(recipe.layout.blocks)
+    scales, tables = saved.metric.bind(recipe.layout.blocks)
     retrying = first_retrying(recipe, lead[0], xp)
     if retrying and saved.retrying:
         retrying = dataclasses.replace(retrying, levels=saved.retrying.levels)
@@ -62,9 +61,6 @@ def warm_state(recipe: Recipe, saved: Checkpoint, keys: Any, points: Point) -> R
         jax.tree.map(lambda x: x.reshape(*lead, *x.shape[1:]), points),
         step_size.start(saved.log_step_size, saved.log_step_size + 1, FIRST_REVERSALS),
         Tuning(scales, saved.slots),
-        Shared(
-            saved.length, tables, choice, saved.ladder, retrying, saved.bound_modes(recipe.layout)
-        ),
+        Shared(saved.length, tables, saved.ladder, retrying, saved.bound_modes(recipe.layout)),
     )
-    tuner = tuner if known is None else tuner.narrowed(int(known))
     return RunState(keys, tuner, saved.swaps).with_fresh_counts()

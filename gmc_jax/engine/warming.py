@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gmc_jax.adaptation.following import end_window, has_moved_far
 from gmc_jax.adaptation.host import HostWarmup
 from gmc_jax.adaptation.ladder import refit_ladder
+from gmc_jax.adaptation.notes import Notes
 from gmc_jax.adaptation.rungs import HotRungs
 from gmc_jax.adaptation.state import Row, Tuner, no_rows
-from gmc_jax.adaptation.timetable import Schedule, Window, following, length_of
+from gmc_jax.adaptation.timetable import Agenda, Schedule, Window
+from gmc_jax.adaptation.update import Update
 from gmc_jax.adaptation.windows import Driver, Windows
 from gmc_jax.engine.clock import OutOfTime
 from gmc_jax.engine.runner import Runner
@@ -91,18 +92,18 @@ def warm_up(
 
 def follow(runner: Runner, state: RunState, num_warmup: int | None, done: int = 0) -> Warmed:
     """The short warm-up after a warm start. It is not whole if the posterior has moved far."""
-    recipe, first, rows, is_far = runner.recipe, state.tuner, [], False
-    windows = following(num_warmup)
-    runner.clock.expect(length_of(windows))
+    recipe, first, rows = runner.recipe, state.tuner, []
+    agenda = Agenda.of(num_warmup, is_warm=True, is_tempered=bool(recipe.num_temperatures))
+    runner.clock.expect(agenda.followed)
     with np.errstate(all="ignore"):
-        for window in windows:
-            state, draws = runner.run_window(
-                state, window._replace(start=done + window.start), lambda: None
-            )
-            tuner, row = end_window(recipe, first, state.tuner, window, draws)
+        update, notes = Update(recipe, agenda, runner.probe), Notes.of(first, is_following=True)
+        for window in (x for x in agenda.windows if x.start < agenda.followed):
+            later = window._replace(start=done + window.start)
+            state, draws = runner.run_window(state, later, lambda: None)
+            tuner, notes, row = update(state.tuner, notes, state.swaps, window, draws)
             state = state._replace(tuner=tuner, memory=None).with_fresh_counts()
             rows.append(row)
-            is_far = num_warmup is None and has_moved_far(recipe, first, tuner, draws)
+    is_far = agenda.is_elastic and notes.needs(agenda.followed)
     return Warmed(state, _appended(no_rows(first), rows), not is_far)
 
 

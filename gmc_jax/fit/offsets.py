@@ -1,5 +1,6 @@
 """A window's draws in the coordinates of a flat metric."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -74,4 +75,4 @@ class Offsets(NamedTuple):
             return refit_root(root, offsets, forces, weights, flat, jumps)
 
         metrics = FlatMetric(self.table.metrics.flow, self._each_slot(fit, lambda root: root))
-        return Table(self.table.kind, self.table.blocks, metrics)
+        return dataclasses.replace(self.table, metrics=metrics)

@@ -10,21 +10,21 @@ import numpy as np
 
 from gmc_jax.common.anywhere import Numbers, choose, copies, namespace, repeat_while, when
 from gmc_jax.fit import chart as chart_fit
+from gmc_jax.flows.generators import Generators
 from gmc_jax.flows.motions import spread_per_column
 from gmc_jax.kernels.target import Point, Probe
 from gmc_jax.manifolds.base import Compact
+from gmc_jax.manifolds.layout import Coordinates
+from gmc_jax.manifolds.poses import RigidMotion, split_pose
 from gmc_jax.metrics.roots import FullRoot
 from gmc_jax.metrics.turning import TurningMetric
 
-# The misfit is how far the gradients in a chart are from those of N(0, I).
-# A chart is near normal if its misfit is under the first, plus the second for each dimension.
-_MISFIT, _MISFIT_PER_DIMENSION = 0.5, 0.05
 # It is fitted to so many rounds of so many draws; more for a full root.
 _ROUNDS, DRAWS, _MOST_DRAWS = 3, 48, 800
 # One gradient is enough for a draw up to this misfit. More are needed as its sixth root.
 _ONE_GRADIENT, _FINE_STEP = 0.3, 0.6
 # Past this variance of a column, the chart's tails are too heavy.
-_WIDE = 0.3
+WIDE = 0.3
 _TRIMMED, _BROKEN = 0.75, 0.1
 # A fit gets twice the rounds while its log variances are off by more than this on average.
 _ROUGH = 1.0
@@ -35,42 +35,66 @@ class Fitted(NamedTuple):
     misfit: Numbers
     draws: Point
     log_weights: Numbers  # of those, as draws of the target; but for the chart's log volume
+    gradients: Numbers = 0  # that the fit took
 
     @property
-    def is_normal(self) -> bool:
-        return bool(self.misfit < _MISFIT + _MISFIT_PER_DIMENSION * self.metric.noise_size)
+    def is_normal(self) -> Numbers:
+        return chart_fit.is_normal(self.misfit, self.metric.noise_size)
+
+    def _quantiles(self, *shares: float) -> Numbers:
+        """Of the log weights that are finite."""
+        xp, weights = namespace(self), self.log_weights
+        ordered = xp.sort(xp.where(xp.isfinite(weights), weights, np.inf))
+        return ordered[(xp.asarray(shares) * (xp.isfinite(weights).sum() - 1)).astype(np.int32)]
 
     @property
-    def log_mass(self) -> float:
+    def log_mass(self) -> Numbers:
         """The mean weight, unless a few draws make it, which may lie on another peak."""
-        weights = self.log_weights[np.isfinite(self.log_weights)].astype(float)
-        if not len(weights):
-            return -np.inf
-        typical = np.minimum(weights, np.quantile(weights, _TRIMMED))
-        found = np.logaddexp.reduce(typical) - np.log(len(self.log_weights))
-        return float(np.nan_to_num(found + self.metric.log_volume, nan=-np.inf))
+        xp, weights, most = namespace(self), self.log_weights, self._quantiles(_TRIMMED)[0]
+        shares = xp.where(xp.isfinite(weights), xp.exp(xp.minimum(weights - most, 0)), 0)
+        found = self.metric.log_volume + most + xp.log(shares.mean())
+        return xp.where(xp.isfinite(found), found, -np.inf)[()]
 
     @property
-    def is_fair(self) -> bool:
+    def is_fair(self) -> Numbers:
         """Whether its draws weigh enough alike for its log mass to mean something."""
-        weights = self.log_weights[np.isfinite(self.log_weights)]
+        xp, weights, (middle, most) = namespace(self), self.log_weights, self._quantiles(0.5, 1)
         # Where a solver fails here and there, every sound spot looks like a peak.
-        if 5 * len(weights) < len(self.log_weights) or np.isnan(self.log_weights).mean() > _BROKEN:
-            return False
-        return np.ptp(np.quantile(weights, [0.5, 1])) < self.metric.noise_size + 4
+        is_sound = (5 * xp.isfinite(weights).mean() >= 1) & (xp.isnan(weights).mean() <= _BROKEN)
+        return is_sound & (most - middle < self.metric.noise_size + 4)
 
     def is_narrow(self, blocks: tuple[int, ...]) -> bool:
         own = zip(self.metric.flow.generators.motions.values(), blocks, strict=True)
         return all(
-            spread_per_column(motion.manifold, self.draws.coordinates[i]).mean() < _WIDE
+            spread_per_column(motion.manifold, self.draws.coordinates[i]).mean() < WIDE
             for motion, i in own
             if isinstance(motion.manifold, Compact)
         )
 
 
-def first_step(misfit: float) -> float:
+def mean_square(fit: Fitted, point: Point, generators: Generators) -> Numbers:
+    """Of its z, which is about 1 in the bulk."""
+    return (fit.metric.enter(generators.pick(copies(point.coordinates, 1))).z ** 2).mean()
+
+
+def chart_spreads(generators: Generators, points: Coordinates) -> Numbers:
+    """For each block, the variance of a column. A pose counts by its rotation."""
+
+    def spread(manifold: Any, own: Numbers) -> Numbers:
+        if isinstance(manifold, RigidMotion):
+            manifold, own = manifold._rotations, split_pose(own)[0]
+        return spread_per_column(manifold, own).mean() if isinstance(manifold, Compact) else 0.0
+
+    motions = generators.motions.items()
+    return namespace(points).asarray([spread(x.manifold, points[i]) for i, x in motions])
+
+
+def first_step(misfit: Numbers) -> Numbers:
     """The fit has seen only the peak. It takes fine steps to find a shoulder beside it."""
-    return min(_FINE_STEP, 2 * (_ONE_GRADIENT / max(misfit, _ONE_GRADIENT)) ** (1 / 6))
+    xp = namespace(misfit)
+    return (2 * (_ONE_GRADIENT / xp.maximum(misfit, _ONE_GRADIENT)) ** (1 / 6)).clip(
+        0.1, _FINE_STEP
+    )
 
 
 def polished(
@@ -80,7 +104,7 @@ def polished(
     probe: Probe,
     rounds: int = _ROUNDS,
     *,
-    hollow: float = 0,
+    hollow: Numbers = 0,
 ) -> Fitted:
     """Other blocks stay at `point`. No draw is nearer the centre than `hollow` times the usual."""
     xp, size, dtype = namespace(metric, point), metric.noise_size, point.value.dtype
@@ -88,9 +112,8 @@ def polished(
     if isinstance(metric.root, FullRoot) and chart_fit.POINTS_PER_DIMENSION * size <= _MOST_DRAWS:
         count += chart_fit.POINTS_PER_DIMENSION * size
     noise = rng.standard_normal((rounds + 1, count, size), dtype)
-    if hollow:
-        noise *= np.maximum(hollow * size**0.5 / np.linalg.norm(noise, axis=2, keepdims=True), 1)
-    noise = xp.asarray(noise)
+    lengths, noise = np.linalg.norm(noise, axis=2, keepdims=True) / size**0.5, xp.asarray(noise)
+    noise = noise * xp.maximum(hollow / lengths, 1).astype(dtype)
 
     def refit(now: Any) -> Any:
         number, _, metric, best = now
@@ -103,7 +126,9 @@ def polished(
         misfit = chart_fit.misfits(place.z, forces).mean()
         is_sound = xp.isfinite(draws.value).all() & xp.isfinite(misfit)
         weights = draws.value + place.chart.log_jacobian + (place.z**2).sum(1) / 2
-        new = Fitted(metric, xp.where(is_sound, misfit, np.inf).astype(dtype), draws, weights)
+        new = Fitted(
+            metric, xp.where(is_sound, misfit, np.inf).astype(dtype), draws, weights, number
+        )
         is_rough = xp.abs(xp.log(place.z.std(0) / forces.std(0))).mean() > _ROUGH
         gains = (
             (new.misfit < 0.7 * best.misfit) & (misfit >= _ONE_GRADIENT / 10) & (number < rounds)
@@ -119,6 +144,8 @@ def polished(
             choose((new.misfit < best.misfit) | (number == 0), new, best),
         )
 
-    blank = Fitted(metric, xp.asarray(np.inf, dtype), copies(point, count), noise[0, :, 0])
-    first = (xp.zeros((), np.int32), xp.asarray(True), metric, blank)
-    return repeat_while(lambda now: now[1], refit, first, xp)[3]
+    none = xp.zeros((), np.int32)
+    blank = Fitted(metric, xp.asarray(np.inf, dtype), copies(point, count), noise[0, :, 0], none)
+    first = (none, xp.asarray(True), metric, blank)
+    end = repeat_while(lambda now: now[1], refit, first, xp)
+    return end[3]._replace(gradients=end[0] * count)

@@ -8,7 +8,7 @@ from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.linalg import matmul
 
 # A chain's log scale is known to about this, over the root of the number of draws.
-_SCALE_NOISE = 2.0
+SCALE_NOISE = 2.0
 # Two columns are at the same place if their entries differ by fewer variances than this.
 _SAME_PLACE = 3.0
 
@@ -22,7 +22,7 @@ def towards(logs: Any, centre: Any, noise: Any) -> Any:
 def pool_scales(scales: Any, count: Any) -> Any:
     xp = namespace(scales, count)
     logs = xp.log(scales)
-    return xp.exp(towards(logs, logs.mean(0, keepdims=True), _SCALE_NOISE / count**0.5))
+    return xp.exp(towards(logs, logs.mean(0, keepdims=True), SCALE_NOISE / count**0.5))
 
 
 def pool_columns(mean: Any, variance: Any, outer: Any) -> tuple[Any, Any]:

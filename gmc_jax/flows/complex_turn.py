@@ -75,6 +75,9 @@ class ComplexTurn(Motion):
         )
         return doubled(point), doubled(as_pairs(mirror) / xp.sqrt(1 + values)[..., None, :])
 
+    def origin(self, anchor: Any) -> Any:
+        return anchor[0][..., ::2]
+
     def move(self, anchor: Any, point: Any, w: Any) -> tuple[Any, Any]:
         xp, n, is_special = namespace(point, w), self.manifold.n, self.manifold.is_special
         w = xp.concatenate([w, -w[..., 1 - n :].sum(-1, keepdims=True)], -1) if is_special else w

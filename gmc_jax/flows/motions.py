@@ -58,6 +58,10 @@ class Motion:
         """What fixes the generators: the point itself, then anything worked out from it."""
         return (point,)
 
+    def origin(self, anchor: Any) -> Any:
+        """The point that it was made of."""
+        return anchor[0]
+
     def move(self, anchor: Any, point: Any, w: Any) -> tuple[Any, Any]:
         """Φ(w) point, and whether rounding left it sound."""
         raise NotImplementedError

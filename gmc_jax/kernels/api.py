@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,11 +32,9 @@ from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.points import leaves_like, read_position
 from gmc_jax.metrics.mass import read_masses, read_metric
 from gmc_jax.metrics.partition import Partition
-from gmc_jax.metrics.tables import partitions, under_choice
-from gmc_jax.metrics.tuned import Bound
+from gmc_jax.metrics.tables import partition
 from gmc_jax.paper.holbrook import check_tangent_rank, holbrook_metric
 
-T = TypeVar("T")
 LogDensity = Callable[[Tree], Any]
 # A tree of this depth has a billion leaves, and their count still fits 32 bits.
 _DEEPEST_TREE = 30
@@ -101,18 +99,9 @@ def _num_steps(num_steps: Any) -> Any:
     return num_steps if is_traced(num_steps) else check_count("num_integration_steps", num_steps)
 
 
-def _partitions(bound: Bound) -> list[Partition]:
-    return partitions(bound.scales, bound.tables, (0,) * len(bound.tables), bound.choice)
-
-
-def _under_choice(bound: Bound, move: Callable[[int, Partition, Any], T]) -> T:
-    each = _partitions(bound)
-    return under_choice(bound.choice, lambda k, is_active: move(k, each[k], is_active), len(each))
-
-
-def _at_rest(layout: Layout, metric: Any, point: Point) -> tuple[Tree, ...]:
-    each = _partitions(read_metric(layout, metric, point.value.dtype))
-    return tuple(at_rest(own, point) for own in each)
+def _partition(layout: Layout, metric: Any, point: Point) -> Partition:
+    scales, tables = read_metric(layout, metric, point.value.dtype)
+    return partition(scales, tables, (0,) * len(tables))
 
 
 def _kernel(target: Target, step_size: Any, metric: Any, transition: Callable[..., Any]) -> Kernel:
@@ -126,12 +115,7 @@ def _kernel(target: Target, step_size: Any, metric: Any, transition: Callable[..
     def step(rng_key: Array, state: State) -> tuple[State, Info]:
         point = _current(target, state)[0]
         key, size = check_key(rng_key), jnp.asarray(step_size, point.value.dtype)
-        point, info = _under_choice(
-            read_metric(layout, metric, size.dtype),
-            lambda _, own, is_active: transition(
-                key, point, target, own, size, is_active=is_active
-            ),
-        )
+        point, info = transition(key, point, target, _partition(layout, metric, point), size)
         return state_at(layout, point), info
 
     return Kernel(with_plain_settings(init), with_plain_settings(step))
@@ -176,9 +160,7 @@ def hmc(
             f"jitter is a share of step_size, so it must be under 1, but it is {jitter}."
         )
 
-    def transition(
-        key: Array, point: Point, target: Target, own: Partition, size: Array, is_active: Any
-    ) -> Any:
+    def transition(key: Array, point: Point, target: Target, own: Partition, size: Array) -> Any:
         if is_traced(jitter) or jitter:
             key, jitter_key = jax.random.split(key)
             size *= jax.random.uniform(jitter_key, (), size.dtype, 1 - jitter, 1 + jitter)
@@ -290,22 +272,19 @@ def langevin(
 
     def init(position: Tree, rng_key: Array | None = None) -> State:
         point = _start(target, position)
-        return state_at(layout, point, _at_rest(layout, metric, point))
+        return state_at(layout, point, at_rest(_partition(layout, metric, point), point))
 
     def step(rng_key: Array, state: State) -> tuple[State, Info]:
         (point, stayed), dtype = _current(target, state), state.cache.value.dtype
-        momenta = _at_rest(layout, metric, point) if state.momentum is None else state.momentum
+        own = _partition(layout, metric, point)
+        momentum = at_rest(own, point) if state.momentum is None else state.momentum
         # A chain at rest has not begun, and draws all of its momentum.
-        is_moving = jnp.array([leaf.any() for leaf in jax.tree.leaves(momenta)]).any()
+        is_moving = jnp.array([leaf.any() for leaf in jax.tree.leaves(momentum)]).any()
         size = jnp.asarray(step_size, dtype)
         keep = jnp.where(is_moving & stayed, jnp.exp(-size * jnp.asarray(friction, dtype)), 0)
         key = check_key(rng_key)
-
-        def move(k: int, own: Partition, _: Any) -> tuple[State, Info]:
-            moved, momentum, info = langevin_step(key, point, momenta[k], target, own, size, keep)
-            return state_at(layout, moved, (*momenta[:k], momentum, *momenta[k + 1 :])), info
-
-        return _under_choice(read_metric(layout, metric, dtype), move)
+        moved, momentum, info = langevin_step(key, point, momentum, target, own, size, keep)
+        return state_at(layout, moved, momentum), info
 
     return Kernel(with_plain_settings(init), with_plain_settings(step))
 
@@ -328,7 +307,9 @@ def open_kernel(kernel: Callable[..., Kernel], manifold: Tree, **fixed: Any) -> 
         point = _start(Target.of(logdensity_fn, layout), position)
         if kernel is not langevin:
             return state_at(layout, point)
-        return state_at(layout, point, _at_rest(layout, fixed.get("metric"), point))
+        return state_at(
+            layout, point, at_rest(_partition(layout, fixed.get("metric"), point), point)
+        )
 
     def step(
         rng_key: Array, state: State, logdensity_fn: LogDensity, **parameters: Any

@@ -63,6 +63,11 @@ class Modes(NamedTuple):
     def number(self) -> int:
         return int(np.max(self.labels)) + 1
 
+    @property
+    def are_several(self) -> Any:
+        """A trace has room for several in any case, so there this is a value."""
+        return len(self.labels) > 1 and self.labels.max() > 0
+
 
 class Landing(NamedTuple):
     point: Point
@@ -86,9 +91,13 @@ def jump(rng_key: Array, point: Point, target: Target, mixture: Mixture) -> Land
     )
 
 
-def keeps_label(rng_key: Array, landing: Landing, moved: Point, mixture: Mixture) -> Landing:
-    """After a move under the label's own chart: it stands with the chance r(moved) / r(before)."""
+def keeps_label(
+    rng_key: Array, landing: Landing, moved: Point, mixture: Mixture, is_charted: Any = True
+) -> Landing:
+    """A move under the label's own chart stands only with the chance r(moved) / r(before)."""
     shares = jax.nn.log_softmax(mixture.parts(moved.coordinates)[1])
     gain = shares[landing.slot] - landing.log_shares[landing.slot]
     is_kept = gain > -jax.random.exponential(rng_key, dtype=gain.dtype)
-    return choose(is_kept, Landing(moved, landing.slot, shares), landing)
+    return choose(
+        is_kept | jnp.logical_not(is_charted), Landing(moved, landing.slot, shares), landing
+    )

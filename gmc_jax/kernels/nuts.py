@@ -78,7 +78,6 @@ def nuts_transition(
     step_size: Array,
     max_depth: int,
     sure_gain: Any = jnp.inf,
-    is_active: Any = True,
 ) -> tuple[Point, Info]:
     dtype = point.value.dtype
     noise_key, tree_key = jax.random.split(rng_key)
@@ -154,7 +153,7 @@ def nuts_transition(
         return depth + 1, back, front, span._replace(turned=span.turned | turned)
 
     # Two rotations at unrelated speeds can pass every U-turn test by chance.
-    lap = jnp.where(is_active, metric.lap_time() / step_size, 0)
+    lap = metric.lap_time() / step_size
     depth, _, _, span = jax.lax.while_loop(
         lambda tree: tree[3].is_open & (tree[0] < max_depth) & (tree[3].size < lap),
         double,

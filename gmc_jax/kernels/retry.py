@@ -45,7 +45,7 @@ class Proposal(NamedTuple):
 
 def is_calm(metric: Metric, start: Phase, end: Phase, energy_error: Array, sure_gain: Any) -> Array:
     """A trajectory that left the support is rejected as it is."""
-    is_small = jnp.abs(energy_error) < (_CALM_IN_A_CHART if metric.turns else _CALM)
+    is_small = jnp.abs(energy_error) < _CALM + (_CALM_IN_A_CHART - _CALM) * metric.turns
     is_small |= end.value - start.value > sure_gain
     return (end.fault >= OUTSIDE) | ((end.fault == SOUND) & is_small)
 

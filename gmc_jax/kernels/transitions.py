@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gmc_jax.common.anywhere import choose
 from gmc_jax.common.trees import is_traced
 from gmc_jax.kernels.hmc import retrying_transition
 from gmc_jax.kernels.info import Outcome
@@ -22,7 +23,7 @@ _LANGEVIN_REJECTIONS = 1 / 3
 class Pace(NamedTuple):
     step_size: Array  # of one gradient
     gradients: Array  # of this trajectory, which lasts so many step sizes
-    most_gradients: Array  # of any. With none, the outcome is not used
+    most_gradients: Array  # of any
     sure_gain: Array  # see `judge`
     levels: Array | None  # of retries
 
@@ -80,9 +81,11 @@ class Hmc(Transition):
         memory: Memory | None,
     ) -> Outcome:
         splitting, gradients = self.splitting, pace.gradients
-        if metric.turns:
-            gradients = pace.most_gradients
-            splitting = splitting_for(gradients, splitting) if splitting.stages > 1 else splitting
+        if metric.turns is not False:
+            gradients = choose(metric.turns, pace.most_gradients, gradients)
+            if splitting.stages > 1:
+                usual = jnp.full_like(gradients, splitting.stages)
+                splitting = splitting_for(choose(metric.turns, gradients, usual), splitting)
         path = (*_steps(pace, gradients, splitting), splitting)
         return retrying_transition(
             rng_key, point, target, metric, *path, pace.sure_gain, pace.levels, memory
@@ -110,7 +113,7 @@ class Nuts(Transition):
         pace: Pace,
         memory: Memory | None,
     ) -> Outcome:
-        tree = (pace.step_size, self.max_tree_depth, pace.sure_gain, pace.gradients > 0)
+        tree = (pace.step_size, self.max_tree_depth, pace.sure_gain)
         return Outcome(*nuts_transition(rng_key, point, target, metric, *tree))
 
     def stats(self, outcome: Outcome) -> dict[str, Array]:

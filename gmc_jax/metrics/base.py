@@ -43,8 +43,11 @@ class Metric:
     manifold: Any
 
     @property
-    def turns(self) -> bool:
-        """Whether a drift solves the motion of a normal law, so that one step may be enough."""
+    def turns(self) -> Any:
+        """Whether a drift solves the motion of a normal law, so that one step may be enough.
+
+        It is False for every metric but a chart, in which it may be a traced value.
+        """
         return False
 
     @property

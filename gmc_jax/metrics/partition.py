@@ -45,8 +45,8 @@ class Partition(Metric):
         return self._each("enter", self._grouped(point))
 
     @property
-    def turns(self) -> bool:
-        return any(metric.turns for metric in self.metrics)
+    def turns(self) -> Any:
+        return functools.reduce(operator.or_, (metric.turns for metric in self.metrics))
 
     def prepared(self, place: Any, gradient: Any) -> Any:
         return self._each("prepared", place, self._grouped(gradient))

@@ -30,7 +30,7 @@ class SparseRoot:
     between: Any  # −B⁻¹O, in the order of a solve
     between_cells: Any
     widths: Any  # about the standard deviation of each entry of L z
-    blocks: Any = None  # B, in the tiles of `within`; older files lack it
+    blocks: Any  # B, in the tiles of `within`
     rounds: tuple[int, ...] = static(default=())  # the chunk of `between` at which each one ends
 
     @staticmethod

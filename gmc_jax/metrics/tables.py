@@ -1,17 +1,16 @@
 """The metrics that chains share, and how they and a chain's own scales make its `Partition`."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
-from gmc_jax.common.anywhere import namespace, one_of
-from gmc_jax.common.trees import is_traced, node, static, take
+from gmc_jax.common.trees import node, static, take
 from gmc_jax.metrics.base import Metric
+from gmc_jax.metrics.blend import Blend
 from gmc_jax.metrics.partition import Partition
+from gmc_jax.metrics.turning import TurningMetric
 
-T = TypeVar("T")
 # What may move a block: "chart" has a funnel's map, and "normal" is a chart about a peak.
 # Under "modes" a chain takes the chart of the mode that it has jumped to.
 # Files and the rows of a warm-up hold the index.
@@ -25,6 +24,16 @@ class Table:
     kind: str = static()
     blocks: tuple[int, ...] = static()
     metrics: Any
+    members: Any = None  # under a trace, whether it moves each of its blocks; see `Blend`
+
+    @property
+    def is_chart(self) -> bool:
+        return isinstance(self.metrics, TurningMetric)
+
+    @property
+    def turns(self) -> Any:
+        is_plain = self.members is None or not self.is_chart
+        return self.metrics.turns if is_plain else self.metrics.turns & self.members.any()
 
     @property
     def rows(self) -> int:
@@ -41,39 +50,22 @@ class Table:
 
 def partition(scales: tuple[Metric, ...], tables: tuple[Table, ...], slots: Any) -> Partition:
     """Of one chain."""
+
+    def shared(table: Table, slot: Any) -> Metric:
+        if table.members is None:
+            return table.pick(slot)
+        return Blend(table.pick(slot), Partition.of_blocks(table.own(scales)), table.members)
+
     alone = [i for i in range(len(scales)) if not any(i in table.blocks for table in tables)]
-    shared = [table.pick(slot) for table, slot in zip(tables, slots, strict=True)]
     groups: Any = (*alone, *(table.blocks for table in tables))
-    return Partition(groups, (*(scales[i] for i in alone), *shared))
+    return Partition(groups, (*(scales[i] for i in alone), *map(shared, tables, slots)))
 
 
-def option(entries: tuple[Any, ...], choice: int) -> tuple[Any, ...]:
-    """Under a trace the tables are alternatives: choice 0 is none of them, and k the k-th alone."""
-    return entries[max(choice - 1, 0) : choice]
-
-
-def kinds(num_blocks: int, tables: tuple[Any, ...], choice: Any = None) -> Any:
+def kinds(num_blocks: int, tables: tuple[Any, ...]) -> Any:
     """For each block, the index in `KINDS` of what moves it."""
-    if choice is not None:
-        each = np.array([kinds(num_blocks, option(tables, k)) for k in range(len(tables) + 1)])
-        return namespace(choice).asarray(each)[choice]
     found = np.zeros(num_blocks, np.int32)
     for table in tables:
-        found[list(table.blocks)] = KINDS.index(table.kind)
+        is_own = np.arange(num_blocks)[:, None] == table.blocks
+        is_own = is_own if table.members is None else is_own & table.members[None]
+        found = found + is_own.any(1) * np.int32(KINDS.index(table.kind))
     return found
-
-
-def partitions(
-    scales: tuple[Metric, ...], tables: tuple[Table, ...], slots: tuple[Any, ...], choice: Any
-) -> list[Partition]:
-    """Each that `choice` may name. A warm-up under a trace has several."""
-    if choice is None:
-        return [partition(scales, tables, slots)]
-    return [partition(scales, option(tables, k), option(slots, k)) for k in range(len(tables) + 1)]
-
-
-def under_choice(choice: Any, move: Callable[[int, Any], T], count: int) -> T:
-    """`move` of the partition that `choice` names; see `one_of`."""
-    if is_traced(choice):
-        return one_of(choice, move, count)
-    return move(0 if choice is None else int(choice), True)

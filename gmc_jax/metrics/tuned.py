@@ -35,7 +35,7 @@ from gmc_jax.metrics.partition import Partition
 from gmc_jax.metrics.roots import FullRoot, LowRankRoot, PlainRoot
 from gmc_jax.metrics.sparse_root import SparseRoot
 from gmc_jax.metrics.tables import Table
-from gmc_jax.metrics.turning import TurningMetric
+from gmc_jax.metrics.turning import SwitchingMetric, TurningMetric
 
 Arrays = dict[str, Any]
 _ANCHOR = ("point", "mirror")
@@ -44,7 +44,6 @@ _ANCHOR = ("point", "mirror")
 class Bound(NamedTuple):
     scales: tuple[Metric, ...]
     tables: tuple[Table, ...] = ()
-    choice: Any = None  # see `tables.option`
 
 
 @node
@@ -53,6 +52,10 @@ class StoredTable:
     blocks: tuple[int, ...] = static()
     arrays: Arrays
     rounds: tuple[int, ...] = static(default=())  # of a sparse root
+
+    @property
+    def members(self) -> Any:
+        return self.arrays.get("members")
 
 
 class _Code(NamedTuple):
@@ -73,7 +76,6 @@ class TunedMetric:
     forms: tuple[str, ...] = static()
     scales: tuple[Arrays, ...]
     tables: tuple[StoredTable, ...]
-    choice: Any
 
     def __repr__(self) -> str:
         return f"<metric: {', '.join([table.kind for table in self.tables] or self.forms)}>"
@@ -85,15 +87,12 @@ class TunedMetric:
             tuple(map(_form, bound.scales)),
             tuple(map(_named, bound.scales)),
             tuple(map(stored_table, bound.tables)),
-            bound.choice,
         )
 
     def bind(self, blocks: tuple[Manifold, ...]) -> Bound:
         own = zip(blocks, self.forms, self.scales, strict=True)
         scales = tuple(_block_metric(*each) for each in own)
-        return Bound(
-            scales, tuple(bound_table(blocks, table) for table in self.tables), self.choice
-        )
+        return Bound(scales, tuple(bound_table(blocks, table) for table in self.tables))
 
     def geometry_for(self, blocks: tuple[Manifold, ...]) -> tuple[Manifold, ...]:
         """What to bind it to, in order to move those blocks; an error if it cannot."""
@@ -169,9 +168,12 @@ def stored_table(table: Table) -> StoredTable:
         names = getattr(anchor, "_fields", _ANCHOR)
         arrays |= {f"{i}.{name}": x for name, x in zip(names, anchor, strict=False)}
     arrays |= _named(metrics.root, "root.") | _named(getattr(metrics.flow, "funnel", None), "map.")
-    if metrics.turns:
+    if table.is_chart:
         arrays |= {"shift": metrics.shift, "scale": metrics.scale}
-        arrays |= _named(metrics.widening, "widening.")
+        arrays |= _named(metrics.widening, "widening.") | _named(
+            getattr(metrics, "omega", None), "omega"
+        )
+    arrays |= _named(table.members, "members")
     return StoredTable(table.kind, table.blocks, arrays, getattr(metrics.root, "rounds", ()))
 
 
@@ -189,9 +191,11 @@ def bound_table(blocks: tuple[Manifold, ...], stored: StoredTable) -> Table:
     if "shift" in arrays:
         widening = _under("widening.", arrays)
         parts = (arrays["shift"], arrays["scale"], Widening(**widening) if widening else None)
-        return Table(stored.kind, stored.blocks, TurningMetric(chart, root, *parts))
-    flow = chart if funnel else Motions(generators, anchors)
-    return Table(stored.kind, stored.blocks, FlatMetric(flow, root))
+        metrics: Any = TurningMetric(chart, root, *parts)
+        metrics = SwitchingMetric.of(metrics, arrays["omega"]) if "omega" in arrays else metrics
+    else:
+        metrics = FlatMetric(chart if funnel else Motions(generators, anchors), root)
+    return Table(stored.kind, stored.blocks, metrics, stored.members)
 
 
 def _anchor(arrays: Arrays) -> tuple[Any, ...]:

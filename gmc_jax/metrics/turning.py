@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gmc_jax.common.anywhere import choose, namespace
 from gmc_jax.common.linalg import inner
 from gmc_jax.common.trees import node, take
+from gmc_jax.flows.base import Motions
 from gmc_jax.flows.chart import Chart, ChartPlace
 from gmc_jax.flows.widening import Widening
 from gmc_jax.metrics.base import Drift, Memory, Metric
@@ -37,7 +39,9 @@ class TurningMetric(Metric):
     scale: Any
     widening: Widening | None = None  # of y
 
-    turns = True
+    @property
+    def turns(self) -> Any:
+        return True
 
     @property
     def noise_size(self) -> int:
@@ -48,15 +52,17 @@ class TurningMetric(Metric):
         return dataclasses.replace(rest, root=picked(self.root, slot))
 
     @property
-    def log_volume(self) -> float:
-        """What a place's log Jacobian leaves out. On the host."""
-        own = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, self)
-        funnel = 0 if own.flow.funnel is None else np.linalg.slogdet(own.flow.funnel.basis)[1]
+    def log_volume(self) -> Any:
+        """What a place's log Jacobian leaves out. The host finds it in float64."""
+        xp, own = namespace(self), self
+        if xp is np:
+            own = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, self)
+        funnel = 0 if own.flow.funnel is None else xp.linalg.slogdet(own.flow.funnel.basis)[1]
         return (
             own.flow.generators.log_unit
             + funnel
             + own.root.log_determinant
-            + np.log(own.scale).sum()
+            + xp.log(own.scale).sum()
         )
 
     def at(self, z: Any) -> Turn:
@@ -111,6 +117,64 @@ class TurningMetric(Metric):
 
     def lap_time(self) -> Array:
         return jnp.asarray(math.inf)
+
+
+@node
+class SwitchingMetric(TurningMetric):
+    """For a trace, where the choice must be a value: it turns if ω is 1.
+
+    If ω is 0 it is leapfrog, by the motions about the same anchors and with the same root, as a
+    `FlatMetric` is. Those serve x and −x alike, and have no edge. z is then zero.
+    """
+
+    omega: Any = None
+
+    @staticmethod
+    def of(chart: TurningMetric, omega: Any) -> "SwitchingMetric":
+        return SwitchingMetric(chart.flow, chart.root, chart.shift, chart.scale, None, omega)
+
+    @property
+    def turns(self) -> Any:
+        return (self.omega > 0).all()
+
+    @property
+    def chart(self) -> TurningMetric:
+        return TurningMetric(self.flow, self.root, self.shift, self.scale)
+
+    @property
+    def motions(self) -> Motions:
+        return Motions(self.flow.generators, self.flow.anchors)
+
+    def offsets(self, points: Any) -> Any:
+        """What stands for z in a fit, if it does not turn."""
+        y = _each_row(self.root.solve, self.motions.coordinates(points))
+        return (y - self.shift) / self.scale
+
+    def _if_turning(self, z: Any, place: ChartPlace) -> Turn:
+        z, log_jacobian = (namespace(z).where(self.turns, x, 0) for x in (z, place.log_jacobian))
+        return Turn(z, z, place._replace(log_jacobian=log_jacobian))
+
+    def enter(self, point: Any) -> Turn:
+        place = super().enter(point)
+        return self._if_turning(place.z, place.chart)
+
+    def prepared(self, place: Turn, gradient: Any) -> Turn:
+        moving = self.motions.force(place.chart.points, gradient)
+        force = choose(self.turns, self.flow.force(place.chart, gradient), moving)
+        return place._replace(force=self.scale * _each_row(self.root.transpose, force))
+
+    def drift(self, place: Turn, momentum: Array, time: Array) -> Drift:
+        cosine, sine = jnp.cos(self.omega * time), jnp.sin(self.omega * time)
+        z = cosine * place.z + sine * momentum
+        y = choose(self.turns, self.shift + self.scale * z, self.scale * time * momentum)
+        charted = self.flow.at(w := _each_row(self.root.apply, y))
+        moved, is_sound = self.motions.move(place.chart.points, w)
+        charted = charted._replace(points=choose(self.turns, charted.points, moved))
+        turned = cosine * momentum - sine * place.z
+        return Drift(self._if_turning(z, charted), turned, self.turns | is_sound)
+
+    def lap_time(self) -> Array:
+        return jnp.asarray(self.motions.lap_time())
 
 
 def _each_row(product: Any, vectors: Any) -> Any:

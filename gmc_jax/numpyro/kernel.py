@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
-from gmc_jax.adaptation.fixed import Notes, first_notes
-from gmc_jax.adaptation.timetable import SURVEY, stacked, timetable
+from gmc_jax.adaptation.notes import Notes
+from gmc_jax.adaptation.timetable import SURVEY, Agenda, stacked, timetable
 from gmc_jax.common.anywhere import copies, like, when
 from gmc_jax.common.checks import check_key, check_positive, with_plain_settings
 from gmc_jax.common.doubts import warn
@@ -160,9 +160,12 @@ class GeodesicNUTS(MCMCKernel):
             z = jax.vmap(lambda at: runner.loop.record(layout.position(at), None))(
                 points.coordinates
             )
-            return z, self._with_step_size(start_state(self._recipe, keys, points, given))
+            run, notes, *_ = runner.begin(
+                start_state(self._recipe, keys, points, given), Agenda.of(num_warmup)
+            )
+            return z, self._with_step_size(run), notes
 
-        z, run = begin()
+        z, run, notes = begin()
         point, window = run.tuner.point, None
         check_start(layout, point, search.where)
         if num_warmup:
@@ -179,7 +182,7 @@ class GeodesicNUTS(MCMCKernel):
                 *(report if is_batch else take(report, 0)),
                 rng_key,
                 run,
-                first_notes(run.tuner),
+                notes,
                 window,
             )
         )
@@ -220,7 +223,8 @@ class GeodesicNUTS(MCMCKernel):
         new: Any,
         iteration: Array,
     ) -> tuple[tuple[RunState, Notes], Point]:
-        windows = jax.tree.map(jnp.asarray, stacked(timetable(self._num_warmup)))
+        agenda = Agenda.of(self._num_warmup)
+        windows = jax.tree.map(jnp.asarray, stacked(agenda.windows))
         window = take(windows, (windows.start <= iteration).sum() - 1)
         row = (iteration - window.start) // Segment.of(window, draws.value.shape[1]).thin
         draws = jax.tree.map(lambda x, y: x.at[:, row].set(y, mode="drop"), draws, new)
@@ -228,7 +232,7 @@ class GeodesicNUTS(MCMCKernel):
         def end_window() -> tuple[RunState, Notes]:
             seen = draws_of(draws, row + 1)
             self._check_angles(model, seen.points, iteration + 1 == self._num_warmup)
-            return runner.end_window(*run, window, seen)[:2]
+            return runner.end_window(agenda, *run, window, seen)[:2]
 
         return when(iteration + 1 == window.start + window.size, end_window, run), draws
 

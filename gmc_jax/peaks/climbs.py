@@ -14,6 +14,7 @@ from gmc_jax.common.anywhere import (
     choose,
     copies,
     finite_rows,
+    fold,
     median,
     namespace,
     repeat_while,
@@ -22,7 +23,7 @@ from gmc_jax.common.linalg import invert
 from gmc_jax.common.trees import take
 from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.target import Point, Probe
-from gmc_jax.metrics.roots import PlainRoot
+from gmc_jax.metrics.roots import FullRoot, PlainRoot
 
 # L-BFGS remembers so many steps.
 _MEMORY = 8
@@ -34,7 +35,7 @@ _SMALL_GAIN = 0.02
 _SMALL_SLIDE = 1e-4
 # The density is tried at these shares of the way from a point to a peak. No two are in a simple
 # ratio, or a row of evenly spaced peaks could lie at all of them.
-_SHARES = np.array([0.236, 0.577, 0.873])
+SHARES = np.array([0.236, 0.577, 0.873])
 # A chart runs off to infinity at half a turn, so the way is cut at this.
 _FAR_TURN = 3.0
 # Two points are on one peak unless the way between them falls by this below the lower.
@@ -45,6 +46,7 @@ class Ends(NamedTuple):
     point: Point
     scales: Numbers  # about the standard deviation there of each entry of a move, given the others
     is_converged: Numbers
+    turns: Numbers  # for which they all went on
 
 
 class _Climbs(NamedTuple):
@@ -85,23 +87,28 @@ def rough_scales(generators: Generators, dispersed: Point) -> Numbers:
 def _own_scales(root: Any) -> Numbers:
     """Of each entry, while the others are held."""
     if isinstance(root, PlainRoot):
-        return (invert(root.factor) ** 2).sum(0) ** -0.5
+        inverse = root.inverse if isinstance(root, FullRoot) else invert(root.factor)
+        return (inverse**2).sum(0) ** -0.5
     return root.scales
 
 
 def _direction(now: _Climbs) -> Numbers:
     """The force times the inverse Hessian that the remembered steps imply."""
-    xp, way, weights = namespace(now), now.force, []
-    curvatures = (now.steps * now.changes).sum(2)
+    xp, curvatures = namespace(now), (now.steps * now.changes).sum(2)
     inverses = xp.where(curvatures > 0, 1 / xp.where(curvatures > 0, curvatures, 1), 0)
-    for k in range(_MEMORY):
-        weights.append(inverses[:, k] * (now.steps[:, k] * way).sum(1))
-        way = way - weights[k][:, None] * now.changes[:, k]
-    way = now.variance[:, None] * way
-    for k in reversed(range(_MEMORY)):
-        excess = weights[k] - inverses[:, k] * (now.changes[:, k] * way).sum(1)
-        way = way + excess[:, None] * now.steps[:, k]
-    return way
+
+    def back(so_far: Any, k: Numbers) -> Any:
+        way, weights = so_far
+        weight = (inverses[:, k] * (now.steps[:, k] * way).sum(1))[:, None]
+        is_own = xp.arange(_MEMORY)[None] == k
+        return way - weight * now.changes[:, k], xp.where(is_own, weight, weights)
+
+    def forth(way: Numbers, k: Numbers) -> Numbers:
+        excess = weights[:, k] - inverses[:, k] * (now.changes[:, k] * way).sum(1)
+        return way + excess[:, None] * now.steps[:, k]
+
+    way, weights = fold(back, (now.force, 0 * inverses), np.arange(_MEMORY))
+    return fold(forth, now.variance[:, None] * way, np.arange(_MEMORY)[::-1])
 
 
 def _ways(generators: Generators, here: Any, goal: Point, *, up_to_sign: bool = False) -> Numbers:
@@ -180,13 +187,26 @@ def climb_all(
     first = _Climbs(
         *felt(starts), none, none, ones, _FIRST_REACH * ones, ones, ones < 0, finite_rows(starts)
     )
-    end = repeat_while(
+    turns, end = repeat_while(
         lambda now: (now[0] < most_turns) & now[1].is_active.any(),
         turn,
         (xp.zeros((), np.int32), first),
         xp,
-    )[1]
-    return Ends(end.point, end.variance[:, None] ** 0.5 * scales, end.is_converged)
+    )
+    scales = end.variance[:, None] ** 0.5 * scales[None]
+    return Ends(end.point, scales, end.is_converged, xp.full(count, turns))
+
+
+def pull_towards(generators: Generators, peak: Point, root: Any, points: Point) -> Numbers:
+    """The cosine between each point's force and its way to that peak, both whitened.
+
+    A wide mode draws nearly all starts, and this finds the few that it does not.
+    """
+    anchors = generators.anchors(copies(peak.coordinates, 1))
+    w = generators.chart(anchors, points.coordinates)
+    force = root.transpose(generators.chart_force(anchors, w, points.coordinates, points.gradient))
+    z = root.solve(w)
+    return -(z * force).sum(1) / ((z**2).sum(1) ** 0.5 * (force**2).sum(1) ** 0.5)
 
 
 def dips(
@@ -200,8 +220,8 @@ def dips(
     here = points.coordinates
     ways = _ways(generators, here, peak, up_to_sign=up_to_sign)
     ways = xp.where(generators.is_turn, ways.clip(-_FAR_TURN, _FAR_TURN), ways)
-    moves = (_SHARES[:, None, None].astype(ways.dtype) * ways).reshape(-1, generators.size)
-    here = take(here, np.tile(np.arange(count), len(_SHARES)))
+    moves = (SHARES[:, None, None].astype(ways.dtype) * ways).reshape(-1, generators.size)
+    here = take(here, np.tile(np.arange(count), len(SHARES)))
     between = generators.at(generators.anchors(here), here, xp.nan_to_num(moves))
     found = xp.minimum(peak.value, points.value) - probe(between).value.reshape(-1, count).min(0)
     return xp.where(finite_rows((ways, found)), found, np.inf)
@@ -218,7 +238,7 @@ def merge(generators: Generators, probe: Probe, ends: Point, slots: int) -> tupl
         slot, labels, heads = now
         head = xp.where(labels < 0, ends.value, -np.inf).argmax()
         is_own = np.arange(count) == head
-        is_left = xp.tile((labels < 0) & ~is_own, len(_SHARES))
+        is_left = xp.tile((labels < 0) & ~is_own, len(SHARES))
         of_those: Any = functools.partial(probed, probe, is_needed=is_left)
         falls = dips(generators, of_those, take(ends, head), ends)
         labels = xp.where((labels < 0) & (is_own | (falls < SAME_PEAK)), slot, labels)

@@ -84,6 +84,12 @@ def newton(
     return *end.kept, end.steps
 
 
+def bolder(scales: Numbers) -> Numbers:
+    """A Hessian corrects scales that are too wide, but over narrow ones it is only rounding."""
+    xp = namespace(scales)
+    return xp.fmin(10 * scales, xp.fmax(scales, 1))
+
+
 def reach(generators: Generators, point: Coordinates, scales: Numbers, moves: Numbers) -> Numbers:
     """The share of each move that may be made: none may leap to absurd values."""
     xp, size = namespace(moves), generators.unbounded_size

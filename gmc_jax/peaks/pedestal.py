@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from gmc_jax.common.anywhere import Numbers, copies, namespace
+from gmc_jax.fit.polish import Fitted
 from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.target import Point, Probe
 
 _RAYS, _DISTANCES = 4, 1.6 ** np.arange(-9.0, 13)
+PROBES = _RAYS * len(_DISTANCES)
 # A ray has left the top once its virial is this share of the dimension.
 _LEFT = 0.1
 # The virial has fallen at this share of its greatest.
@@ -25,6 +27,10 @@ _WIDER, _STEADY = 2.0, 1.15
 _DEPTH = 8.0
 # A ray turns no farther: on the far side of a circle, every law levels out.
 _FAR_TURN = 2.0
+# A pedestal is fitted beyond this many sd, and must come out this many times as wide as its peak.
+HOLLOW, _WIDER_FIT = 1.3, 1.5
+# So many of its draws must lead up to the peak: a chart spreads an antipode all around its edge.
+TRIED_DRAWS = 8
 
 
 def nested_widths(generators: Generators, probe: Probe, peak: Point, root: Any) -> Numbers:
@@ -54,3 +60,12 @@ def nested_widths(generators: Generators, probe: Probe, peak: Point, root: Any) 
     is_shown = is_beyond.any(0) & xp.isfinite(inner + outer)[0]
     logs = xp.where(is_shown, xp.log(xp.concatenate([inner, outer])), 0).sum(1) / is_shown.sum()
     return xp.where(2 * is_shown.sum() >= _RAYS, xp.exp(logs), 0).astype(dtype)
+
+
+def is_pedestal(wide: Fitted, gain: Numbers, square: Numbers) -> Numbers:
+    """The rays may have met other peaks, to which the wide fit then goes.
+
+    `gain` is its log volume over the peak's, and `square` the mean square of the peak's z in it.
+    """
+    size = wide.metric.noise_size
+    return (gain > size * np.log(_WIDER_FIT)) & (wide.misfit < size / 2) & (square < 0.5 + 1 / size)

@@ -32,7 +32,7 @@ def heading(result: Any) -> str:
 
 
 def _search_line(result: Any) -> str:
-    climbs, count, log_copies = np.sum(result._history.search, 0, float)
+    climbs, count, log_copies, *_ = result._findings
     if (found := result._checkpoint.modes) is not None and not climbs:
         text = f"{_modes(found.number)} from an earlier search of {int(found.climbs)} climbs"
     elif not climbs:

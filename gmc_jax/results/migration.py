@@ -12,6 +12,7 @@ from gmc_jax.manifolds.power import unwrap
 from gmc_jax.manifolds.stiefel import Orthonormal
 from gmc_jax.metrics.sparse_root import SparseRoot
 from gmc_jax.metrics.tables import KINDS
+from gmc_jax.peaks.findings import Findings
 from gmc_jax.recipe import MOST_CLIMBERS
 
 Entries = dict[str, np.ndarray]
@@ -34,7 +35,15 @@ def migrate(header: dict[str, Any], entries: Entries, layout: Layout) -> tuple[A
         entries = entries | {"state/retrying/levels": np.array(MOST_LEVELS, np.int32)}
     if header["version"] <= 6:
         header, entries = _from_version_6(header, entries)
+    entries = _with_what_was_not_kept(entries)
+    if "state/choice" in entries:
+        header, entries = _from_alternatives(header, entries)
     return header, entries
+
+
+def with_all_stats(stats: dict[str, Any], counted: dict[str, Any]) -> dict[str, Any]:
+    """For a run that resumes: what the loop counts today, and its own did not, is zero."""
+    return {name: np.zeros(stats["lp"].shape, x.dtype) for name, x in counted.items()} | stats
 
 
 def _from_version_1(
@@ -95,11 +104,8 @@ def _from_version_4(
             arrays |= _members_root(arrays, Generators(layout.blocks).mask(kinds == number))
         if "root.between" in arrays:
             first = (0,) * len(lead)
-            rounds = (
-                SparseRoot(**{k[5:]: x[first] for k, x in arrays.items() if k.startswith("root.")})
-                .with_rounds()
-                .rounds
-            )
+            own = {k[5:]: x[first] for k, x in arrays.items() if k.startswith("root.")}
+            rounds = SparseRoot(**own, blocks=None).with_rounds().rounds
         new |= {f"state/tables/{len(tables)}/{name}": x for name, x in arrays.items()}
         new[f"state/slots/{len(tables)}"] = slots
         tables.append([kind, blocks, rounds])
@@ -108,13 +114,36 @@ def _from_version_4(
 
 def _from_version_6(header: dict[str, Any], entries: Entries) -> tuple[Any, Entries]:
     """Version 6 searched only when asked, so any other run had the modes that its starts chose."""
-    doubts, transitions = header["doubts"], entries["warmup/transitions"]
+    doubts = header["doubts"]
     if np.any(entries.get("state/modes/lone_peaks", 0)):
         text = "Some modes were reached by only one climb, so others may have been missed."
         doubts = [*doubts, ["mode_search", text]]
     more = {"starts_choose": header["mode_starts"] is None, "pins_chains": False, "doubts": doubts}
-    search = np.zeros((*transitions.shape, 3), transitions.dtype)
-    return header | more, entries | {"warmup/search": search}
+    return header | more, entries
+
+
+def _with_what_was_not_kept(entries: Entries) -> Entries:
+    """As zeros. A sparse root without its blocks served a metric that never reads them."""
+    rows, zeros = entries["warmup/transitions"], {}
+    for name, tiles in entries.items():
+        if name.endswith("/root.within"):
+            zeros[name.replace(".within", ".blocks")] = np.zeros_like(tiles)
+    search = np.zeros((*rows.shape, len(Findings())), rows.dtype)
+    if (old := entries.get("warmup/search")) is not None:
+        search[..., : old.shape[-1]] = old
+    return zeros | entries | {"warmup/search": search}
+
+
+def _from_alternatives(header: dict[str, Any], entries: Entries) -> tuple[Any, Entries]:
+    """Each run of a batch had chosen one table, or none. All were cut from the first."""
+    kind, blocks, _ = header["tables"][0]
+    if kind != "dense":
+        each = np.array([np.isin(blocks, own) for _, own, _ in [(0, [], 0), *header["tables"]]])
+        members = each[entries["state/choice"]]
+        if rungs := header["num_temperatures"]:
+            members = members[..., None, :].repeat(rungs, -2)
+        entries = entries | {"state/tables/0/members": members}
+    return header | {"tables": header["tables"][:1]}, entries
 
 
 def _under(prefix: str, entries: Entries, new_prefix: str) -> Entries:

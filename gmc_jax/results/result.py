@@ -25,6 +25,7 @@ from gmc_jax.diagnostics.trust import Circumstances, doubts
 from gmc_jax.diagnostics.weights import Mode, ModeTable, weigh
 from gmc_jax.engine.checkpoint import Checkpoint, metric_names
 from gmc_jax.engine.settings import Settings
+from gmc_jax.peaks.findings import Findings
 from gmc_jax.results import storage
 from gmc_jax.results.aligning import aligned_draws
 from gmc_jax.results.export import Extras, to_arviz
@@ -117,6 +118,8 @@ class Result:
         if (found := self._checkpoint.modes) is None:
             return None
         self._require_one_run()
+        if found.number == 1 and not self._settings.recipe.searches_fully:
+            return None
         weights, errors, _ = weigh(np.asarray(self.stats["mode"]), found.number)
         positions = run_once(None, jax.vmap(self._settings.recipe.layout.position), found.peaks)
         rows = (
@@ -393,13 +396,17 @@ class Result:
             )
         }
 
+    @property
+    def _findings(self) -> Findings:
+        return Findings._make(np.sum(self._history.search, 0, float))
+
     @functools.cached_property
     def _doubts(self) -> list[Doubt]:
         self._require_one_run()
         settings, attached = self._settings, self._attached
         stats = {name: np.asarray(values) for name, values in self.stats.items()}
         run = Circumstances(
-            known=settings.doubts,
+            known=(*settings.doubts, *self._findings.doubts()),
             has_flips=bool(settings.recipe.flips),
             tempering=self.tempering,
             thin=settings.thin,

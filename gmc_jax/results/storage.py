@@ -31,7 +31,6 @@ from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.power import unwrap
 from gmc_jax.manifolds.surface import Embedding
 from gmc_jax.metrics.base import Memory
-from gmc_jax.metrics.tables import option
 from gmc_jax.metrics.tuned import StoredTable, TunedMetric, spaces_of
 from gmc_jax.recipe import Recipe
 from gmc_jax.results.descriptions import (
@@ -104,11 +103,9 @@ def write(
     settings: Settings,
 ) -> None:
     path, recipe = check_writable(path), settings.recipe
-    tables, slots, choice = saved.metric.tables, saved.slots, saved.metric.choice
-    if choice is not None and not np.ndim(choice):
-        tables, slots, choice = option(tables, int(choice)), option(slots, int(choice)), None
-    state = saved._asdict() | {"metric": None, "slots": slots, "scales": saved.metric.scales}
-    state |= {"tables": [table.arrays for table in tables], "choice": choice}
+    tables = saved.metric.tables
+    state = saved._asdict() | {"metric": None, "scales": saved.metric.scales}
+    state |= {"tables": [table.arrays for table in tables]}
     if saved.modes:
         state["modes"] = saved.modes._replace(
             mixture=dataclasses.replace(saved.modes.mixture, table=saved.modes.mixture.table.arrays)
@@ -257,11 +254,10 @@ def _unpack(
         peaks = tuple(get(f"state/modes/peaks/{i}") for i in range(len(layout.blocks)))
         counts = {name: get(f"state/modes/{name}") for name in ("labels", "climbs")}
         modes = Modes(mixture, peaks=peaks, **counts)
-    choice = get("state/choice") if "state/choice" in entries else None
     retrying, memory = under("state/retrying"), under("state/memory")
     saved = Checkpoint(
         point=point,
-        metric=TunedMetric(spaces, forms, each_block("state/scales"), tables, choice),
+        metric=TunedMetric(spaces, forms, each_block("state/scales"), tables),
         slots=tuple(get(f"state/slots/{k}") for k in range(len(tables))),
         ladder=ladder,
         swaps=swaps,

@@ -1,8 +1,6 @@
 """What a traced density shows to be wrong with it, or with its data."""
 
-import gc
-import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -63,20 +61,14 @@ def _closes_over_wide(jaxpr: Any, constants: list[Any], retrace: Callable[[], An
         return False
     large = [x for x in seen if max(int(x.max()), -int(x.min())) > _LARGE]
 
-    def has_wrapped(arrays: Iterable[Any], narrow: list[np.ndarray]) -> bool:
-        wide = map(np.asarray, filter(_overflows, arrays))
-        return any(np.array_equal(array.astype(x.dtype), x) for array in wide for x in narrow)
-
-    # JAX reuses its narrow copy of an array while a cache holds that, and knows the array by a weak
-    # reference.
-    if large and has_wrapped((x() for x in gc.get_objects() if type(x) is weakref.ref), large):
-        return True
     try:
         with jax.enable_x64(True):
-            # JAX has wide numbers of its own, such as the largest integer. They wrap to small ones.
-            return has_wrapped(_integers(*retrace()[:2]), large + [x for x in seen if x.size > 1])
+            wide = list(filter(_overflows, _integers(*retrace()[:2])))
     except Exception:  # a density need not work in another precision
         return False
+    # JAX has wide numbers of its own, such as the largest integer. They wrap to small ones.
+    narrow = large + [x for x in seen if x.size > 1]
+    return any(np.array_equal(array.astype(x.dtype), x) for array in wide for x in narrow)
 
 
 def misused_laws(jaxpr: Any, values: list[Any]) -> list[Doubt]:

@@ -23,6 +23,7 @@ from gmc_jax.engine.state import RunState
 from gmc_jax.engine.warming import Warmed
 from gmc_jax.manifolds.poses import Quaternion, with_one_sign
 from gmc_jax.manifolds.power import unwrap
+from gmc_jax.results.migration import with_all_stats
 from gmc_jax.results.result import Attached, Result
 from gmc_jax.results.storage import remove_scratch_files
 from gmc_jax.runtime.memory import aligned_zeros
@@ -113,8 +114,6 @@ def warm_up_and_collect(
     warmed = begun
     if not begun.is_whole:
         warmed = search_and_warm_up(runner, begun, settings.asked_warmup, keep, leads, are_given)
-    if warmed.plan:
-        settings = dataclasses.replace(settings, doubts=settings.doubts + warmed.plan.doubts)
     runner.clock.expect(-later)
     collector = Collector(runner, warmed.state, warmed.history, settings_after(warmed), goal, None)
     return collector.run() if warmed.is_whole else collector.run(_CUT_SHORT)
@@ -147,14 +146,10 @@ class Collector:
     ) -> None:
         self.runner, self.state, self.history = runner, state, history
         self.settings, self.goal = settings, goal
-        self._buffers: Tree = earlier and (earlier.draws, earlier.stats)
-        if earlier:
-            # What the loop counts and an older run did not is zero for its draws.
-            shape, counted = earlier.stats["lp"].shape, runner.no_draws(state).stats
-            lacks = {
-                k: np.zeros(shape, x.dtype) for k, x in counted.items() if k not in earlier.stats
-            }
-            self._buffers = (earlier.draws, earlier.stats | lacks)
+        self._buffers: Tree = earlier and (
+            earlier.draws,
+            with_all_stats(earlier.stats, runner.no_draws(state).stats),
+        )
         self._first = 0 if earlier is None else earlier.stats["lp"].shape[1]
         # One assignment updates both, so an interrupt cannot part the draws from the chains.
         self._reached: tuple[int, Callable[[], Chain]] = (self._first, lambda: state.chains)

@@ -177,7 +177,7 @@ def with_search(call: SampleCall, recipe: Recipe, hints: Hints | None, has_start
     if modes is NO_SEARCH or modes is False:
         return dataclasses.replace(recipe, pins_chains=modes is False)
     if modes is None or modes is EVERY_MODE:
-        starts = hints.mode_starts if hints and not (warm or recipe.traced) else None
+        starts = hints.mode_starts if hints and not warm else None
         starts = None if call.tempering is False else starts
         starts = warm.mode_starts if warm and warm.searches_fully else starts
         if modes is None and warm and warm.pins_chains:

@@ -80,7 +80,11 @@ def of_warm_up(layout: Layout, tuner: Tuner) -> Reference | None:
         table, rows = modes.mixture.table, np.unique(modes.labels, return_index=True)[1]
         weights = np.exp(modes.mixture.log_weights[rows].astype(float))
     else:
-        fitted = [(table, slots[:1]) for table, slots in tuner.fitted if table.metrics.turns]
+        fitted = [
+            (table, slots[:1])
+            for table, slots in tuner.fitted
+            if table.is_chart and table.members is None
+        ]
         if not fitted or len(fitted[0][0].blocks) < len(layout.blocks):
             return None
         (table, rows), weights = fitted[0], np.ones(1)

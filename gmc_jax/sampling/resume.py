@@ -75,7 +75,24 @@ def resume(
     >>> gmc.resume(result, lambda x: 10 * x[2], num_samples=500).draws.shape
     (4, 1500, 3)
     """
-    return report(go_on(ResumeCall(**locals())))
+    call = ResumeCall(
+        result=result,
+        logdensity_fn=logdensity_fn,
+        num_samples=num_samples,
+        args=args,
+        inequalities=inequalities,
+        equalities=equalities,
+        manifold=manifold,
+        record=record,
+        target_ess=target_ess,
+        max_seconds=max_seconds,
+        devices=devices,
+        cuda_graphs=cuda_graphs,
+        progress=progress,
+        checkpoint=checkpoint,
+        checkpoint_seconds=checkpoint_seconds,
+    )
+    return report(go_on(call))
 
 
 @with_plain_settings

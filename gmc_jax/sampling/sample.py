@@ -7,10 +7,11 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import Array
 
 from gmc_jax.adaptation.state import no_rows
-from gmc_jax.adaptation.timetable import length_of, timetable
+from gmc_jax.adaptation.timetable import Agenda, length_of, timetable
 from gmc_jax.common.checks import check_count, check_key, with_plain_settings
 from gmc_jax.common.doubts import Doubt, warn
 from gmc_jax.common.trees import Tree
@@ -33,7 +34,7 @@ from gmc_jax.sampling.equalities import no_more, prepare
 from gmc_jax.sampling.hints import find_hints
 from gmc_jax.sampling.options import SampleCall, keep_old_checkpoint, read_recipe, with_search
 from gmc_jax.sampling.room import check_size, with_room
-from gmc_jax.sampling.tracing import needs_trace, traced_runner
+from gmc_jax.sampling.tracing import in_turn, needs_trace, traced_runner, under_trace
 from gmc_jax.sampling.warm import begin_warm, check_warm_start, read_warm_start
 
 _ONE_DRAW = Doubt(
@@ -94,8 +95,8 @@ def sample(
             given is dispersed. A ready model that has a start of its own begins there.
         warm_start: A result on the same manifold, whose metric, step, length and last positions
             are taken up. The density, the data and the number of chains may differ. Warm-up is
-            then 35 transitions, or none with `num_warmup=0`; a plain call goes on to a whole one
-            if the posterior has moved far.
+            then 35 transitions, or none with `num_warmup=0`; it goes on to a whole one if the
+            posterior has moved far.
         num_chains: They run in lock step.
         num_warmup: Transitions of warm-up. By default, as many as the tuning needs.
         num_samples: Draws to keep from each chain.
@@ -129,7 +130,37 @@ def sample(
     >>> result.draws.shape
     (4, 1000, 3)
     """
-    return report(run(SampleCall(**locals())))
+    call = SampleCall(
+        rng_key=rng_key,
+        logdensity_fn=logdensity_fn,
+        manifold=manifold,
+        args=args,
+        inequalities=inequalities,
+        equalities=equalities,
+        initial_position=initial_position,
+        warm_start=warm_start,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        target_ess=target_ess,
+        max_seconds=max_seconds,
+        thin=thin,
+        kernel=kernel,
+        metric=metric,
+        target_acceptance_rate=target_acceptance_rate,
+        max_tree_depth=max_tree_depth,
+        record=record,
+        modes=modes,
+        tempering=tempering,
+        sign_flips=sign_flips,
+        reparameterize=reparameterize,
+        devices=devices,
+        cuda_graphs=cuda_graphs,
+        progress=progress,
+        checkpoint=checkpoint,
+        checkpoint_seconds=checkpoint_seconds,
+    )
+    return report(run(call))
 
 
 def with_defaults(function: Any, /, *arguments: Any, **options: Any) -> dict[str, Any]:
@@ -191,11 +222,7 @@ def run(call: SampleCall) -> Result:
     recipe, saved = with_search(call, recipe, hints, has_start), None
     if warm is not None:
         recipe, saved, starts = read_warm_start(warm, recipe, num_chains, starts)
-    if is_traced and recipe.searches_fully and saved is None:
-        raise ValueError(
-            "Under jit or vmap no search for modes can be made. Make a run with modes=True "
-            "outside, and give it as warm_start, which brings its modes along."
-        )
+    recipe, unsearched = under_trace(call, recipe, saved) if is_traced else (recipe, ())
     recipe = with_room(recipe, density.code, num_chains, count, devices)
     forms = ("frame" if recipe.learns else "unit",) * len(layout.blocks)
     if given is not None:
@@ -216,22 +243,31 @@ def run(call: SampleCall) -> Result:
         funnels=funnels,
         record=record,
         inequalities=call.inequalities,
-        doubts=density.traced_doubts + (_ONE_DRAW,) * (count == 1 and warm is None)
+        doubts=density.traced_doubts + unsearched + (_ONE_DRAW,) * (count == 1 and warm is None)
         if is_traced
         else density.doubts,
     )
 
     settings, goal = outer.dressed(settings, goal) if outer else (settings, goal)
+    has_leads = recipe.searches_fully and hints and hints.starts is not None
     if is_traced:
         call.refuse_under_trace()
-        driver = traced_runner(density, recipe, num_chains, devices)
-        state = driver.start_warm(rng_key, saved) if saved else driver.start(rng_key, starts, given)
-        state, history, kept = driver.run(state, num_warmup, count, thin)
-        assert kept is not None
-        settings = dataclasses.replace(settings, num_warmup=length_of(driver.timetable(num_warmup)))
-        return Result(
-            finished(kept.draws, settings), kept.stats, freeze(layout, state), history, settings
-        )
+        driver, is_warm = traced_runner(density, recipe, num_chains, devices), saved is not None
+        agenda = Agenda.of(num_warmup, is_warm=is_warm, is_tempered=bool(recipe.num_temperatures))
+        settings = dataclasses.replace(settings, num_warmup=agenda.end)
+
+        def whole() -> Any:
+            state = (
+                driver.start_warm(rng_key, saved) if saved else driver.start(rng_key, starts, given)
+            )
+            leads = jax.vmap(layout.coordinates)(hints.starts) if hints and has_leads else None
+            state, history, kept = driver.run(driver.begin(state, agenda, leads), count, thin)
+            assert kept is not None
+            return finished(kept.draws, settings), kept.stats, freeze(layout, state), history
+
+        is_long = recipe.searches and agenda.windows
+        draws, stats, last, history = in_turn(whole) if is_long else whole()
+        return Result(draws, stats, last, history, settings)
 
     with Clock(began, call.max_seconds, call.progress) as clock, one_blas_thread():
         runner = Runner(density, recipe, num_chains, devices, clock, cuda_graphs=call.cuda_graphs)
@@ -241,7 +277,6 @@ def run(call: SampleCall) -> Result:
             begun = Warmed(state, no_rows(state.tuner), False)
         begun = begun._replace(funnels=funnels if begun.is_whole else ())
         settings = dataclasses.replace(settings, group_size=runner.group_size)
-        has_leads = recipe.searches_fully and hints and hints.starts is not None
         leads = runner.probe.coordinates(hints.starts) if hints and has_leads else None
         goal, are_given = keep_old_checkpoint(goal), has_start or recipe.starts_choose
         result = warm_up_and_collect(runner, begun, settings, goal, leads, are_given)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gmc_jax.adaptation.state import no_rows
 from gmc_jax.common.anywhere import finite_rows
-from gmc_jax.common.trees import take
+from gmc_jax.common.trees import is_traced, take
 from gmc_jax.engine.checkpoint import Checkpoint
 from gmc_jax.engine.runner import Runner
 from gmc_jax.engine.searching import search, with_modes, with_record
@@ -65,7 +65,10 @@ def read_warm_start(
     positions are the starts of a whole warm-up.
     """
     layout, saved = recipe.layout, fitted_to(recipe, result._checkpoint, num_chains)
-    jumps = saved.modes is not None and len(saved.modes.labels) > 1
+    # A run under a trace has room for modes in any case, and may not know yet if it has used it.
+    jumps = (
+        saved.modes is not None and not is_traced(saved.modes.labels) and saved.modes.are_several
+    )
     has_other_modes = jumps if recipe.pins_chains else recipe.searches_fully and not saved.modes
     if has_other_modes or (recipe.num_temperatures and saved.ladder is None):
         cold = take(saved.point.coordinates, (slice(None), 0) if saved.ladder else slice(None))
@@ -75,6 +78,7 @@ def read_warm_start(
             None,
             [old if new is None else new for new, old in zip(starts, last, strict=True)],
         )
+    saved = saved._replace(modes=None) if recipe.pins_chains else saved
     recipe = dataclasses.replace(recipe, metric=result._settings.recipe.metric)
     if all(x is None for x in starts):
         return recipe, saved, starts

@@ -10,6 +10,7 @@ from jax import Array
 
 from gmc_jax.adaptation.length import shortest_share
 from gmc_jax.adaptation.state import no_rows
+from gmc_jax.adaptation.timetable import Agenda
 from gmc_jax.common.checks import check_choice, check_count, check_key, with_plain_settings
 from gmc_jax.common.doubts import warn
 from gmc_jax.common.trees import Tree, take
@@ -87,7 +88,9 @@ def warmup(
     with Clock(0, None, False) as clock, one_blas_thread():
         if traced:
             driver = traced_runner(density, recipe, 1, None)
-            tuner = driver.run(driver.start(rng_key, starts, given), num_steps)[0].tuner
+            tuner = driver.run(
+                driver.begin(driver.start(rng_key, starts, given), Agenda.of(num_steps))
+            )[0].tuner
         else:
             runner = Runner(density, recipe, 1, None, clock)
             state = runner.start(rng_key, starts, given)
@@ -96,9 +99,10 @@ def warmup(
             ).state.tuner
 
     (point, step, tuning), shared = jax.tree.map(jnp.asarray, (take(tuner[:3], 0), tuner.shared))
-    tuned = TunedMetric.of(layout.blocks, Bound(tuning.scales, shared.tables, shared.choice))
-    typical = shared.length * (1 + shortest_share(shared.length)) / 2
-    parameters = recipe.transition.parameters(jnp.exp(step.log_size), typical, shared.length)
+    tuned = TunedMetric.of(layout.blocks, Bound(tuning.scales, shared.tables))
+    size, longest = jnp.exp(step.log_size), shared.length
+    typical = longest * (1 + shortest_share(longest, size, tuner.turns)) / 2
+    parameters = recipe.transition.parameters(size, typical, longest)
     if inequalities is not None:
         parameters["inequalities"] = Walls(density.code, layout, density.data)
     return state_at(layout, point), parameters | {"metric": tuned}

@@ -122,7 +122,7 @@ def test_correlated_ordinary_parameters_mix_no_worse_than_under_nuts():
 @pytest.mark.slow
 def test_heavy_tails_have_their_weight():
     limits = np.array([1, 5])
-    is_inside = np.abs(beside_a_direction(student))[..., None] < limits
+    is_inside = np.abs(beside_a_direction(student, num_samples=4000))[..., None] < limits
     assert_mean(is_inside, 2 * special.stdtr(3, limits) - 1)
 
 

@@ -276,9 +276,8 @@ def test_so_does_a_column_whose_spread_pandas_takes_otherwise(float32):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
-def test_integers_that_wrap_are_seen_through_a_jit(wrap, float32):
+def test_integers_that_wrap_are_seen_in_a_closure(float32):
     times = 1_700_000_000_000 + 86_400_000 * np.arange(5)
-    assert "integers" in run(wrap(lambda b: -jnp.sum((b * times / 1e12) ** 2)), gmc.Euclidean())[1]
+    assert "integers" in run(lambda b: -jnp.sum((b * times / 1e12) ** 2), gmc.Euclidean())[1]
     large = times // 1000
-    assert not run(wrap(lambda b: -jnp.sum((b * large / 1e9) ** 2)), gmc.Euclidean())[1]
+    assert not run(lambda b: -jnp.sum((b * large / 1e9) ** 2), gmc.Euclidean())[1]

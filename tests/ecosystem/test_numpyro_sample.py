@@ -145,7 +145,9 @@ def test_a_symmetry_is_checked_against_the_model():
 
 @pytest.mark.slow
 def test_under_jit():
-    result = jax.jit(lambda rows: geodesic.sample(KEY, mixed, args=(rows,), metric="frame"))(DATA)
+    result = jax.jit(
+        lambda rows: geodesic.sample(KEY, mixed, args=(rows,), metric="frame", modes=False)
+    )(DATA)
     check_mixed(result.draws)
 
 

@@ -111,10 +111,12 @@ def test_the_advice_of_the_warning_cures_and_the_run_goes_on_from_a_file(tmp_pat
 @pytest.mark.slow
 def test_under_a_trace_a_warm_start_brings_the_modes(float32):
     with pytest.raises(ValueError, match="warm_start"):
-        jax.jit(lambda key: gmc.sample(key, two_modes, SPHERE, modes=True))(KEY)
+        jax.jit(lambda key: gmc.sample(key, two_modes, SPHERE, modes=True, tempering=3))(KEY)
     start = gmc.sample(KEY, two_modes, SPHERE, modes=True)
     assert_weights(
-        jax.jit(lambda key: gmc.sample(key, two_modes, SPHERE, warm_start=start))(KEY),
+        jax.jit(lambda key: gmc.sample(key, two_modes, SPHERE, warm_start=start, num_warmup=0))(
+            KEY
+        ),
         [2 / 3, 1 / 3],
     )
 

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import sparse
 
 import gmc_jax as gmc
+from gmc_jax.adaptation.joining import apart
 from gmc_jax.common.anywhere import copies
 from gmc_jax.common.linalg import polar
 from gmc_jax.flows.base import motions_of
@@ -30,6 +31,7 @@ from gmc_jax.metrics.mass import read_metric
 from gmc_jax.metrics.roots import PlainRoot
 from gmc_jax.metrics.tables import Table, partition
 from gmc_jax.metrics.tuned import Bound
+from gmc_jax.metrics.turning import SwitchingMetric
 from tests.support import (
     KEY,
     ellipsoid,
@@ -42,6 +44,8 @@ from tests.support import (
 )
 from tests.table import CHARTED, CHARTS, COMPLEX, CURVED, PRODUCT
 
+PAIR = (gmc.Stiefel(3, 2), gmc.Euclidean(2))
+# A blend is named by its ω, and by which blocks are its members.
 ROWS = [
     *((m, kind) for m in [*CURVED, PRODUCT] for kind in ("unit", "frame")),
     *((m, "dense") for m in [*CURVED, CHARTS[0]] if has_dense_metric(m)),
@@ -62,6 +66,7 @@ ROWS = [
     (PRODUCT, "turning sparse"),
     (gmc.Power(gmc.RigidMotion(3), 3), "turning tree"),
     ((CHARTED[0], gmc.Euclidean(1)), "turning chart"),
+    *((PAIR, f"blend {x}") for x in ("1 11", "0 11", "1 01", "0 10", "1 00")),
 ]
 # The product has a row for nearly every metric, so the short test command takes those.
 rows = pytest.mark.parametrize(
@@ -111,6 +116,12 @@ def build_metric(layout, kind, dtype):
             lambda x: x.astype(dtype) if x.dtype.kind == "f" else x,
             wrong_chart(layout.blocks[0], np.asarray(anchors[0][0])),
         )
+    if kind.startswith("blend"):
+        omega, members = kind.split()[1:]
+        chart = wrong_turning(Chart(flow.generators, flow.anchors), root, dtype)
+        metric = SwitchingMetric.of(chart, np.array(int(omega), dtype))
+        table = Table("normal", (0, 1), copies(metric, 1), np.zeros(2, bool))
+        return Bound(own, (apart(table, np.array([x == "1" for x in members])),))
     metric = FlatMetric(flow, root)
     if turns:
         chart = flow if kind == "chart" else Chart(flow.generators, flow.anchors)
@@ -147,7 +158,7 @@ def measure(row, splitting=LEAPFROG):
     manifold, kind = ROWS[row]
     layout = Layout.of(manifold)
     is_quotient = isinstance(manifold, gmc.Grassmann) and kind != "dense"
-    scales, tables, _ = build_metric(layout, kind, np.float64)
+    scales, tables = build_metric(layout, kind, np.float64)
     metric, target = (
         partition(scales, tables, [0] * len(tables)),
         Target.of(build_density(manifold), layout),
@@ -226,14 +237,19 @@ def measure(row, splitting=LEAPFROG):
 
 
 WALLED = [(PRODUCT, kind) for kind in ("unit", "frame", "dense", "joint", "sparse")]
-WALLED += [(PRODUCT, "turning"), (CHARTS[0], "frame"), ((CHARTED[0], gmc.Euclidean(1)), "chart")]
+WALLED += [
+    (PAIR, "blend 1 01"),
+    (PRODUCT, "turning"),
+    (CHARTS[0], "frame"),
+    ((CHARTED[0], gmc.Euclidean(1)), "chart"),
+]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("manifold", "kind"), WALLED, ids=[kind for _, kind in WALLED])
 def test_a_trajectory_bounces_off_a_wall_and_can_be_run_back(manifold, kind):
     layout, rng = Layout.of(manifold), np.random.default_rng(1)
-    scales, tables, _ = build_metric(layout, kind, np.float64)
+    scales, tables = build_metric(layout, kind, np.float64)
     metric = partition(scales, tables, [0] * len(tables))
     free = Target.of(build_density(manifold), layout)
 

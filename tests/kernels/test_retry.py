@@ -82,7 +82,7 @@ def test_a_curved_ridge_is_right_and_does_not_diverge(options, float32):
 @pytest.mark.slow
 def test_so_is_a_large_batch_of_runs(float32):
     def run(key):
-        return gmc.sample(key, RIDGE.logdensity, RIDGE.manifold, metric="frame")
+        return gmc.sample(key, RIDGE.logdensity, RIDGE.manifold, metric="frame", modes=False)
 
     batch = jax.jit(jax.vmap(run))(jax.random.split(KEY, 64))
     assert batch.stats["retries"].any((1, 2)).mean() > 0.9

@@ -30,7 +30,7 @@ def test_bounds_may_be_arrays(tmp_path):
 @pytest.mark.slow
 def test_they_may_differ_under_vmap():
     def run(high):
-        return gmc.sample(KEY, flat, gmc.Interval(0, high), metric="frame").draws
+        return gmc.sample(KEY, flat, gmc.Interval(0, high), metric="frame", modes=False).draws
 
     for draws, high in zip(
         jax.vmap(run)(np.stack([HIGH, HIGH[::-1]])), (HIGH, HIGH[::-1]), strict=True

@@ -297,3 +297,19 @@ def test_a_file_that_lacks_any_entry_is_damaged(name, tmp_path):
         np.savez(tmp_path / "run.npz", **{k: x for k, x in entries.items() if k != missing})
         with pytest.raises(ValueError, match="damaged"):
             gmc.load(tmp_path / "run.npz")
+
+
+@pytest.mark.slow
+def test_each_run_of_an_old_batch_resumes_under_the_metric_that_it_chose(float32):
+    def tied(p, pull, tie):
+        return pull * p["x"][2] - tie * (p["y"][0] - p["y"][1]) ** 2 - (p["y"] ** 2).sum() / 2
+
+    batch = gmc.load(ROOT / "tests/fixtures/version_6_batch.npz")
+    runs = [(1.0, 0.0, "frame frame"), (1.0, 500.0, "frame joint"), (100.0, 500.0, "joint joint")]
+    for k, (pull, tie, metrics) in enumerate(runs):
+        old = jax.tree.map(lambda x, k=k: x[k], batch)
+        assert list(old.metric.values()) == metrics.split()
+        result = gmc.resume(old, tied, args=(pull, tie), num_samples=1000)
+        assert result.stats["n_steps"].mean() < 6
+        assert_mean(result.draws["x"][..., 2], vmf_mean(3, pull))
+        assert_mean(np.diff(result.draws["y"]) ** 2, 2 / (1 + 4 * tie))

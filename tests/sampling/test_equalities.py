@@ -203,7 +203,7 @@ def experiment(gate, shots, qubits=1):
 def test_a_channel_has_its_fidelity(qubits, float32):
     gate = stats.unitary_group.rvs(2**qubits, random_state=0)
     model = gmc.models.process_tomography(*experiment(gate, 100_000, qubits))
-    result = gmc.sample(KEY, *model[:2], args=model.args, num_samples=1000 // qubits**2)
+    result = gmc.sample(KEY, *model[:2], args=model.args, num_samples=1000 // qubits)
     fidelity = model.fidelity(result, gate)
     assert abs(fidelity.mean() - 0.9 - 0.1 / 4**qubits) < 4 * fidelity.std() < 0.01
     assert lesser_ess(fidelity) > 0.05 / qubits**2 * result.stats["n_steps"].sum()

@@ -199,7 +199,9 @@ def test_args_under_vmap_and_resume_from_a_file(float32, tmp_path):
         return gmc.sample(KEY, density, gmc.Sphere(3), args=(least,), inequalities=walls, **options)
 
     density, levels = (lambda x, _: 0.0), np.array([-0.5, 0.9])
-    heights = jax.jit(jax.vmap(lambda least: run(least, num_samples=2000).draws[..., 2]))(levels)
+    heights = jax.jit(
+        jax.vmap(lambda least: run(least, num_samples=2000, modes=False).draws[..., 2])
+    )(levels)
     assert_mean(np.moveaxis(heights, 0, -1), (1 + levels) / 2)
     run(0.5, num_samples=500).save(tmp_path / "run.npz")
     loaded, options = gmc.load(tmp_path / "run.npz"), {"args": (0.5,), "num_samples": 500}

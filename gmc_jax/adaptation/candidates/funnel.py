@@ -19,8 +19,13 @@ class FunnelChart(Candidate):
     kind = "chart"
 
     @property
+    def _turns(self) -> bool:
+        """Without retries, a chain that turns would stick in the neck."""
+        return self.recipe.may_turn and self.recipe.retries
+
+    @property
     def first_step(self) -> float:
-        return 2 * super().first_step if self.recipe.may_turn else super().first_step
+        return 2 * super().first_step if self._turns else super().first_step
 
     def is_urgent(self, best: Measured) -> bool:
         recipe, step = self.recipe, best.tuner.step
@@ -41,7 +46,7 @@ class FunnelChart(Candidate):
             return tuner
 
         def with_chart(metric: Any) -> Tuner:
-            if not self.recipe.may_turn:
+            if not self._turns:
                 metric = FlatMetric(metric.flow, PlainRoot(metric.root.factor))
             table = Table(self.kind, hubs.members, copies(metric, 1))
             return tuner.with_table(table, np.zeros(len(tuner.point.value), np.int32))

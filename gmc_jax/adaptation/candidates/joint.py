@@ -6,10 +6,10 @@ from gmc_jax.adaptation import price
 from gmc_jax.adaptation.candidates.base import Candidate
 from gmc_jax.adaptation.refit import refit_table
 from gmc_jax.adaptation.state import Tuner
-from gmc_jax.adaptation.widths import block_sigmas, widest_direction
+from gmc_jax.adaptation.widths import block_sigmas
 from gmc_jax.adaptation.windows import Measured
 from gmc_jax.common.trees import stack, take
-from gmc_jax.fit.root import refittable
+from gmc_jax.fit.root import refittable, widest_direction
 from gmc_jax.flows.base import motions_of
 from gmc_jax.metrics.flat import FlatMetric
 from gmc_jax.metrics.sparse_root import SparseRoot

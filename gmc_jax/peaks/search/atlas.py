@@ -8,14 +8,12 @@ from gmc_jax.fit.polish import DRAWS
 from gmc_jax.kernels.target import Point
 from gmc_jax.peaks.climbs import SAME_PEAK, Ends
 from gmc_jax.peaks.groups import Group, Leaves
-from gmc_jax.peaks.search.places import CROSSED, DEPTH, LEVEL, Place, Surveyor, latest, within
+from gmc_jax.peaks.limits import CROSSED, DEPTH, LEVEL, MOST_VAIN_FITS
+from gmc_jax.peaks.search.places import Place, Surveyor, latest, within
 from gmc_jax.peaks.symmetries import find_group, level_test
 
 # An end's own scales may be wrong by a factor of e to this power.
 _ROUGH = 1.0
-# After so many fits that found no new peak, only leads and the highest ends are fitted. More are
-# allowed for ends that have converged, once any peak is known.
-_MOST_VAIN_FITS = (3, 24)
 # A fit takes about so many gradients for each dimension.
 _FIT_GRADIENTS = 12
 _TRIED_POINTS = 8
@@ -106,8 +104,8 @@ class Atlas:
         is_highest = all(x.top.value < end.point.value - SAME_PEAK for x in self.places)
         if not end.is_converged:
             is_due = is_affordable or (is_highest and all(x.fit and x.is_peak for x in self.places))
-            return is_due and self._vain_fits < _MOST_VAIN_FITS[0]
-        return is_highest or self._vain_fits < _MOST_VAIN_FITS[bool(peaks)]
+            return is_due and self._vain_fits < MOST_VAIN_FITS[0]
+        return is_highest or self._vain_fits < MOST_VAIN_FITS[bool(peaks)]
 
     def _add(self, new: Place, is_converged: bool, is_worth_a_fit: bool) -> Place | None:
         surveyor, before = self.surveyor, self._evaluator.gradients

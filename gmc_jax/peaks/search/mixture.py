@@ -1,35 +1,31 @@
-"""The charts between which chains jump."""
+"""Which copies of the modes get charts."""
 
-import dataclasses
 import itertools
 
 import numpy as np
 
 from gmc_jax.common.anywhere import copies
 from gmc_jax.common.trees import stack, take
-from gmc_jax.fit import chart as chart_fit
 from gmc_jax.kernels.jumps import Modes
 from gmc_jax.peaks import clusters
 from gmc_jax.peaks.climbs import SAME_PEAK
+from gmc_jax.peaks.limits import FEW_SLOTS, MOST_SLOTS
+from gmc_jax.peaks.mixture import Charted, jumps_between
 from gmc_jax.peaks.search.atlas import Atlas
 from gmc_jax.peaks.search.places import Place, Surveyor
 
-# A mixture has one of these numbers of slots, so that another number of modes compiles nothing.
-# Copies get charts too if all fit the first, or if the modes have unequal numbers of them.
-_FEW_SLOTS, MOST_SLOTS = 8, 32
-# A chart with over this misfit gets a wider one, with this share of its weight. In d dimensions
-# that is wider by e to this power over √d.
-_TAILED, _TAIL_SHARE, _WIDENING = 0.03, 0.25, 1.2
-
 
 def charted(atlas: Atlas, places: list[Place]) -> tuple[list[list[Place]], bool]:
-    """For each mode, those of its copies that get a chart; and whether that weighs all rightly."""
+    """For each mode, those of its copies that get a chart; and whether that weighs all rightly.
+
+    Copies get charts if all fit a small mixture, or if the modes have unequal numbers of them.
+    """
     surveyor, is_whole = atlas.surveyor, len(places) <= MOST_SLOTS
     orbits = [[x] for x in places[:MOST_SLOTS]]
     if atlas.group and atlas.group.families and is_whole and not surveyor.recipe.starts_choose:
         logs = np.array([atlas.copies_of(x)[1] for x in places])
         is_even = np.ptp(logs) < 1e-6
-        if np.exp(logs).sum() < (_FEW_SLOTS if is_even else MOST_SLOTS) + 0.5:
+        if np.exp(logs).sum() < (FEW_SLOTS if is_even else MOST_SLOTS) + 0.5:
             orbits = [_orbit(atlas, x) for x in places]
         else:
             is_whole = bool(is_even)
@@ -54,28 +50,15 @@ def _orbit(atlas: Atlas, place: Place) -> list[Place]:
 
 
 def modes_of(surveyor: Surveyor, orbits: list[list[Place]], climbs: int) -> Modes:
-    """Half of a mode's weight is its mass, and half an equal share."""
-    masses = np.array([np.logaddexp.reduce([x.log_mass for x in own]) for own in orbits])
-    masses = np.nan_to_num(np.exp(masses - masses.max()), nan=1)
-    sizes = np.array([len(own) for own in orbits])
-    labels = np.repeat(np.arange(len(orbits), dtype=np.int32), sizes)
-    weights = ((masses / masses.sum() + 1 / len(orbits)) / sizes)[labels]
-    fits = [x.fit for x in itertools.chain(*orbits) if x.fit]
-    slots = count = len(fits)
+    places = list(itertools.chain(*orbits))
+    slots = count = len(places)
     if count > 1 and surveyor.recipe.has_cheap_fit:
-        slots = max(count, _FEW_SLOTS if count <= _FEW_SLOTS else MOST_SLOTS)
-    # Spare slots take wider charts of the modes, without which chains would stick in their tails.
-    owners, charts = np.arange(slots) % count, [x.metric for x in fits]
-    widening = np.exp(_WIDENING / surveyor.generators.size**0.5).astype(surveyor.dtype)
-    charts += [
-        dataclasses.replace(charts[k], scale=widening * charts[k].scale) for k in owners[count:]
+        slots = max(count, FEW_SLOTS if count <= FEW_SLOTS else MOST_SLOTS)
+    owners, fits = np.arange(slots) % count, [x.fit for x in places if x.fit]
+    labels = np.repeat(np.arange(len(orbits), dtype=np.int32), [len(own) for own in orbits])
+    rows = [
+        Charted(x.metric, x.metric.log_volume, x.log_mass, x.misfit, place.top.coordinates)
+        for x, place in zip(fits, places, strict=True)
     ]
-    tails = (
-        _TAIL_SHARE
-        * weights
-        * [x.misfit > _TAILED and count + k < slots for k, x in enumerate(fits)]
-    )
-    weights = np.r_[weights - tails, tails, np.zeros(slots)][:slots]
-    mixture = chart_fit.mixture_of(tuple(surveyor.generators.motions), charts, weights)
-    tops = stack([orbits[k % len(orbits)][0].top.coordinates for k in range(slots)])
-    return Modes(mixture, labels[owners], tops, np.int32(climbs))
+    blocks = tuple(surveyor.generators.motions)
+    return jumps_between(blocks, stack([rows[k] for k in owners]), labels[owners], count, climbs)

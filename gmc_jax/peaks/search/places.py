@@ -9,7 +9,7 @@ import numpy as np
 from gmc_jax.common.anywhere import copies, finite_rows
 from gmc_jax.common.trees import stack, take
 from gmc_jax.fit import chart as chart_fit
-from gmc_jax.fit.polish import Fitted, polished
+from gmc_jax.fit.polish import Fitted, mean_square, polished
 from gmc_jax.fit.root import refittable
 from gmc_jax.flows.base import motions_of
 from gmc_jax.flows.chart import Chart
@@ -21,32 +21,20 @@ from gmc_jax.metrics.roots import PlainRoot, diagonal_root
 from gmc_jax.peaks import clusters
 from gmc_jax.peaks.climbs import SAME_PEAK, climb_all, dips, forces_at
 from gmc_jax.peaks.extent import extent
-from gmc_jax.peaks.newton import Peak
-from gmc_jax.peaks.pedestal import nested_widths
+from gmc_jax.peaks.limits import CROSSED, DEPTH, IN_THE_BULK, LEVEL
+from gmc_jax.peaks.newton import Peak, bolder
+from gmc_jax.peaks.pedestal import HOLLOW, TRIED_DRAWS, is_pedestal, nested_widths
 from gmc_jax.peaks.pose_trees import Trees, anchors_at
 from gmc_jax.recipe import Recipe
 
-# A place matters if its log mass is less than this below the best.
-DEPTH = 10.0
-# A chain crosses a valley of this depth by itself.
-CROSSED = 3.0
-# Log masses, and the heights of two climbs to one peak, are known to about this.
-LEVEL = 1.0
-# A chart is close to its place up to this shortfall.
-CLOSE = 4.0
-# At a peak the whitened force has a mean square under the first, and z one under the second.
-_STILL, _IN_THE_BULK = 0.1, 2.0
-# Newton's method begins with scales so many times those of the climb.
-_BOLDER = 10
+# At a peak the whitened force has a mean square under this.
+_STILL = 0.1
 # Climbs test a peak from so many sd beside it, and from its edge; each takes so many turns.
 _BESIDE, _EDGE, _TESTING_TURNS = 0.3, 3.5, 12
 # A climb along a ridge takes at most so many. Two parts of a ridge are level to within this.
 _SLIDING_TURNS, _SAME_HEIGHT = 60, 0.05
 # The test of a ridge turns by no more than this, or it would come round again.
 _WIDEST_TURN = 1.5
-# A pedestal is at least this many times as wide as its peak, and is fitted beyond this many sd.
-_WIDER, _CLEAR = 1.5, 1.3
-_TRIED_DRAWS = 8
 
 
 @dataclasses.dataclass(eq=False)
@@ -182,9 +170,7 @@ class Surveyor:
         """By Newton's method to its top, and then to the bulk around that."""
         if place.peak is not None:
             return place
-        # A Hessian corrects scales that are too wide, but over narrow ones it is only rounding.
-        scales = np.fmin(_BOLDER * place.scales, np.fmax(place.scales, 1))
-        place.peak = peak = self._ascend(self._bare_top(place), scales)
+        place.peak = peak = self._ascend(self._bare_top(place), bolder(place.scales))
         # Newton's method keeps the iterate with the most mass, which may be beside the top.
         tops = self.probe(stack([place.top.coordinates, peak.point.coordinates]))
         place.top = take(tops, np.nan_to_num(tops.value, nan=-np.inf).argmax())
@@ -217,13 +203,12 @@ class Surveyor:
         factor = root.apply(np.eye(size, dtype=self.dtype)).T
         inner, outer = (Peak(top, PlainRoot(factor * x)) for x in widths)
         # Points on the peak would draw the pedestal's fit to it.
-        narrow, wide = self.chart(inner), self.chart(outer, hollow=_CLEAR)
-        is_wider = wide.metric.log_volume - narrow.metric.log_volume > size * np.log(_WIDER)
-        # The rays may have met other peaks, to which the wide fit then goes.
-        if not (is_wider and max(wide.misfit, size * self._square(wide, top) - 1) < size / 2):
+        narrow, wide = self.chart(inner), self.chart(outer, hollow=HOLLOW)
+        gain = wide.metric.log_volume - narrow.metric.log_volume
+        if not is_pedestal(wide, gain, mean_square(wide, top, self.generators)):
             return None
         # A chart spreads a peak at the antipode all around its edge.
-        if np.median(self.dips(place, take(wide.draws, slice(_TRIED_DRAWS)))) >= SAME_PEAK:
+        if np.median(self.dips(place, take(wide.draws, slice(TRIED_DRAWS)))) >= SAME_PEAK:
             return None
         place.peak, place.fit = inner, narrow
         return dataclasses.replace(place, peak=outer, fit=wide, base=place)
@@ -246,9 +231,6 @@ class Surveyor:
 
     def _bare_top(self, place: Place) -> Point:
         return take(self.evaluator(copies(place.top.coordinates, 1)), 0)
-
-    def _square(self, fit: Fitted, point: Point) -> float:
-        return (fit.metric.enter(self.generators.pick(copies(point.coordinates, 1))).z ** 2).mean()
 
     def _best_chart(self, place: Place, peak: Peak) -> Fitted:
         """From the curvature at the top; or from the peak's extent, where that misleads."""
@@ -281,7 +263,10 @@ class Surveyor:
             )
             if rises[k := np.nan_to_num(rises).argmax()] > 0:
                 place.top = take(ends.point, k)
-            is_in_bulk = np.isfinite(fit.misfit) and self._square(fit, place.top) < _IN_THE_BULK
+            is_in_bulk = (
+                np.isfinite(fit.misfit)
+                and mean_square(fit, place.top, self.generators) < IN_THE_BULK
+            )
             if rises[k] > CROSSED and not is_in_bulk:
                 return False, bool(ends.is_converged[k])
         return True, False

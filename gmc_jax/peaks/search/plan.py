@@ -1,43 +1,27 @@
 """What a search means for the run: where chains begin, and whether they jump."""
 
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from gmc_jax.common.anywhere import copies, finite_rows
-from gmc_jax.common.doubts import Doubt
 from gmc_jax.common.trees import concatenate, stack, take
 from gmc_jax.fit.polish import DRAWS, Fitted
 from gmc_jax.kernels.jumps import Modes
 from gmc_jax.kernels.target import Point
 from gmc_jax.peaks import clusters
 from gmc_jax.peaks.climbs import merge
+from gmc_jax.peaks.findings import Findings
 from gmc_jax.peaks.groups import Group
+from gmc_jax.peaks.limits import CLOSE, CROSSED, LEVEL, MOST_SLOTS
 from gmc_jax.peaks.search.atlas import Atlas
-from gmc_jax.peaks.search.mixture import MOST_SLOTS, charted, modes_of
-from gmc_jax.peaks.search.places import (
-    CLOSE,
-    CROSSED,
-    LEVEL,
-    Place,
-    Surveyor,
-    latest,
-    weighty,
-    within,
-)
+from gmc_jax.peaks.search.mixture import charted, modes_of
+from gmc_jax.peaks.search.places import Place, Surveyor, latest, weighty, within
 from gmc_jax.peaks.search.ridges import across_ridges, joined
 from gmc_jax.peaks.search.rounds import Search
 
-# A mode that the given starts do not lead to is warned of from this share of the mass on.
-_WORTH_A_WARNING = 0.02
 _TRIED_COPIES = 16
-_UNEVEN = Doubt(
-    "mode_search",
-    "There are more modes, or copies of them, than can have charts, so their weights may be wrong. "
-    "Remove a symmetry from the model, as by ordering its components; or use tempering=True alone.",
-)
 
 
 class Charts(NamedTuple):
@@ -53,8 +37,7 @@ class Plan(NamedTuple):
     are_narrow: bool = False  # so that the modes' charts can be the metric
     charts: Charts | None = None
     is_where_it_was: bool = True  # every chain's own start leads to the one mode
-    doubts: tuple[Doubt, ...] = ()
-    record: tuple[float, float, float] = (0, 0, 0)  # see `Row.search`
+    findings: Findings = Findings()
     gradients: int = 0
 
     @property
@@ -90,10 +73,9 @@ def make_plan(search: Search, led_to: list[Place | None], ends: Point, groups: n
     count = (count + sum(x.is_peak and x not in sampled for x in weighty(atlas.places))) * is_clear
     logs = {atlas.copies_of(x)[1] for x in peaks[:MOST_SLOTS] if count and len(peaks) == rivals}
     log_copies = logs.pop() if len(logs) == 1 else 0
-    return plan._replace(
-        doubts=(*plan.doubts, *_of_others(atlas, sampled), *_of_misses(search)),
-        record=(search.climbs, count, log_copies),
-    )
+    visits = min((max(x.visits, 1) for x in search.seldom_reached), default=0)
+    found = (search.climbs, count, log_copies, *_others(atlas, sampled), visits)
+    return plan._replace(findings=Findings(*found, plan.findings.is_crowded))
 
 
 def _chosen(atlas: Atlas) -> list[Place]:
@@ -107,32 +89,17 @@ def _chosen(atlas: Atlas) -> list[Place]:
     return weighty(given)
 
 
-def _of_others(atlas: Atlas, sampled: list[Place]) -> Iterator[Doubt]:
+def _others(atlas: Atlas, sampled: list[Place]) -> tuple[int, float]:
+    """The modes that are not sampled, and their share of the mass."""
     others = [x for x in weighty(atlas.places) if x.is_mode and x not in sampled]
     others = [x for x in others if not any(map(x.is_level_ridge, sampled))]
-    if others and sampled and all(x.is_mode for x in sampled):
-        own, rest = (
-            np.logaddexp.reduce([x.log_mass + x.shortfall / 2 for x in each])
-            for each in (sampled, others)
-        )
-        if (share := np.exp(rest - np.logaddexp(own, rest))) > _WORTH_A_WARNING:
-            yield Doubt(
-                "modes",
-                f"The draws are only of where the given start leads. The search found "
-                f"{len(others)} more mode{'s' * bool(others[1:])}, with about {share:.0%} of the "
-                "mass. Give modes=True to sample them all, or modes=False if this is the one that "
-                "you mean.",
-            )
-
-
-def _of_misses(search: Search) -> Iterator[Doubt]:
-    if seldom := search.seldom_reached:
-        yield Doubt(
-            "mode_search",
-            f"A mode of weight was reached by only {min(x.visits for x in seldom)} of "
-            f"{search.climbs} climbs, so others may have been missed. Give modes a larger number "
-            "of starts, narrow the parameters' range, or add tempering=True.",
-        )
+    if not (others and sampled and all(x.is_mode for x in sampled)):
+        return 0, 0
+    own, rest = (
+        np.logaddexp.reduce([x.log_mass + x.shortfall / 2 for x in each])
+        for each in (sampled, others)
+    )
+    return len(others), np.exp(rest - np.logaddexp(own, rest))
 
 
 def _with_jumps(search: Search, sampled: list[Place], num_chains: int) -> Plan | None:
@@ -149,7 +116,7 @@ def _with_jumps(search: Search, sampled: list[Place], num_chains: int) -> Plan |
         modes,
         are_narrow=are_close and any(x.fit and x.fit.is_narrow(blocks) for x in places),
         is_where_it_was=False,
-        doubts=(_UNEVEN,) * (not is_whole),
+        findings=Findings(is_crowded=not is_whole),
     )
 
 

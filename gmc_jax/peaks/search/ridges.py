@@ -7,8 +7,9 @@ import numpy as np
 from gmc_jax.common.anywhere import copies
 from gmc_jax.common.trees import stack, take
 from gmc_jax.kernels.jumps import Modes
-from gmc_jax.peaks.search.mixture import MOST_SLOTS, modes_of
-from gmc_jax.peaks.search.places import CLOSE, LEVEL, Place, Surveyor
+from gmc_jax.peaks.limits import CLOSE, LEVEL, MOST_SLOTS
+from gmc_jax.peaks.search.mixture import modes_of
+from gmc_jax.peaks.search.places import Place, Surveyor
 
 # A chart covers its ridge out to so many sd.
 _COVERED = 2.5

@@ -9,32 +9,32 @@ from gmc_jax.common.trees import concatenate, take
 from gmc_jax.kernels.target import Point
 from gmc_jax.manifolds.layout import Coordinates
 from gmc_jax.metrics.roots import diagonal_root
-from gmc_jax.peaks.climbs import Ends, climb_all, probed, rough_scales
+from gmc_jax.peaks.climbs import Ends, climb_all, probed, pull_towards, rough_scales
+from gmc_jax.peaks.limits import (
+    ENOUGH_VISITS,
+    FEW_VISITS,
+    FEWEST_CLIMBS,
+    FEWEST_WITH_RIVALS,
+    LONE,
+    MAJOR,
+    MOST_CLIMBS,
+    POOL,
+    REACHES,
+)
 from gmc_jax.peaks.search.atlas import Atlas
 from gmc_jax.peaks.search.places import Place, Surveyor, latest, within
 from gmc_jax.recipe import AS_NEEDED, BRIEF
 
-POOL = 256
 # The first two rounds share a pool, and have half as many climbs as the others.
 _ROUND = 32
 # The second gets one more if the budget still holds so many.
 _WORTH_A_POOL = 1.5
-# Ordinary coordinates start within these multiples of their usual range: at first, and later.
-_REACHES = (1, 1, 2.5), (1, 2.5, 6)
 # A climb takes so many turns, and if need be so many more: in a brief search, and in any other.
 _BRIEF_TURNS, _TURNS = (20, 20), (30, 90)
 # One that is still unexplained then takes so many, until so many such have found no new peak.
 _PURSUIT_TURNS, _MOST_VAIN_PURSUITS = 200, 1
 # Unless it meets other peaks, a brief search has a fifth of the cheapest default run's gradients.
 _BUDGET = 1000
-# So many climbs find nearly every peak that draws a tenth of them; more if there is any rival.
-_FEWEST_CLIMBS, _FEWEST_WITH_RIVALS, _MOST_CLIMBS = 32, 96, 1024
-# Once a peak has been reached so often, one with as large a basin is missed once in 2¹⁰ searches.
-_ENOUGH_VISITS = 10
-# With fewer it may well have been: if the search chose its own length, and if it was given one.
-_FEW_VISITS, _LONE = 5, 2
-# That is asked only of peaks whose log mass is less than this below the best.
-_MAJOR = 4.0
 _LEADS_AT_ONCE, _NUDGE = 256, 0.01
 
 
@@ -61,7 +61,7 @@ class Search:
 
     @property
     def seldom_reached(self) -> list[Place]:
-        few = _FEW_VISITS if self._wanted < 0 else _LONE
+        few = FEW_VISITS if self._wanted < 0 else LONE
         return self._reached_less_than(few) if self._explored else []
 
     def follow(self, leads: Coordinates, *, are_given: bool) -> tuple[list[Place | None], Point]:
@@ -96,7 +96,7 @@ class Search:
         return self._limit + self.atlas.first_fit_gradients - self._surveyor.evaluator.gradients
 
     def _reached_less_than(self, visits: int) -> list[Place]:
-        major = within([x for x in self.atlas.heavy if x.is_peak], _MAJOR) * self.is_rugged
+        major = within([x for x in self.atlas.heavy if x.is_peak], MAJOR) * self.is_rugged
         return [x for x in major if not (x.is_given or x.is_shoulder) and x.visits < visits]
 
     def _goes_on(self) -> bool:
@@ -105,11 +105,11 @@ class Search:
         is_free = not self._surveyor.recipe.starts_choose
         if self._rounds and self._spare <= 0 and not (is_free and self.is_rugged):
             return False
-        if self._reached_less_than(_ENOUGH_VISITS):
-            return self._explored < _MOST_CLIMBS
+        if self._reached_less_than(ENOUGH_VISITS):
+            return self._explored < MOST_CLIMBS
         has_rivals = is_free and sum(x.is_mode for x in self.atlas.heavy) > 1
         is_wary = has_rivals or self._wanted == AS_NEEDED
-        return self._explored < (_FEWEST_WITH_RIVALS if is_wary else _FEWEST_CLIMBS)
+        return self._explored < (FEWEST_WITH_RIVALS if is_wary else FEWEST_CLIMBS)
 
     def _climb(self, starts: Point, *, are_leads: bool) -> tuple[list[Place | None], Ends]:
         atlas, given = self.atlas, (self._surveyor.generators, self._surveyor.probe)
@@ -165,7 +165,7 @@ class Search:
         usual = surveyor.with_members(surveyor.generators.pick(self._dispersed(number)))
         if not surveyor.recipe.layout.flat:
             return surveyor.probe(usual)
-        reaches = np.resize(_REACHES[self._rounds > 1], (POOL, 1)).astype(surveyor.dtype)
+        reaches = np.resize(REACHES[self._rounds > 1], (POOL, 1)).astype(surveyor.dtype)
         return self._or_else((*usual[:-1], usual[-1] * reaches), usual)
 
     def _picks(self, pool: Point, count: int) -> np.ndarray:
@@ -180,16 +180,7 @@ class Search:
         return picks
 
     def _strangeness(self, pool: Point) -> np.ndarray:
-        """How little the force points at any peak. A wide mode draws nearly all starts, and this
-        finds the few that it does not.
-        """
-        generators, cosines = self._surveyor.generators, [-np.ones(len(pool.value))]
-        for place in self.atlas.heavy[:_ROUND]:
-            anchors, root = generators.anchors(copies(place.top.coordinates, 1)), place.root
-            w = generators.chart(anchors, pool.coordinates)
-            z = root.solve(w)
-            force = root.transpose(
-                generators.chart_force(anchors, w, pool.coordinates, pool.gradient)
-            )
-            cosines.append(-(z * force).sum(1) / np.prod(np.linalg.norm([z, force], axis=2), 0))
-        return -np.fmax.reduce(cosines)
+        """How little the force points at any peak."""
+        generators, places = self._surveyor.generators, self.atlas.heavy[:_ROUND]
+        pulls = (pull_towards(generators, x.top, x.root, pool) for x in places)
+        return -np.fmax.reduce([-np.ones(len(pool.value)), *pulls])

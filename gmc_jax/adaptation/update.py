@@ -1,0 +1,183 @@
+"""What the end of a window changes, as a pure function of fixed shapes.
+
+It refits the metric, sets ω, the step and the length, and says which windows can be skipped. After
+a warm start, and while chains jump, it `holds` the metric's shape and a trajectory's duration,
+which such draws cannot improve. It then only moves a chart's centre, and corrects the scales.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+
+from gmc_jax.adaptation import joining, length, pace, price, rungs, step_size
+from gmc_jax.adaptation.ladder import refit_ladder
+from gmc_jax.adaptation.learning import Lesson, Seen
+from gmc_jax.adaptation.notes import Notes
+from gmc_jax.adaptation.refit import rescale
+from gmc_jax.adaptation.state import Row, Tuner, row_of
+from gmc_jax.adaptation.timetable import (
+    LEARN,
+    LEARNING,
+    REVIEW,
+    SCOUT,
+    SETTLE,
+    SURVEY,
+    Agenda,
+    Window,
+)
+from gmc_jax.adaptation.widths import sigma_of
+from gmc_jax.common.anywhere import Numbers, choose, each, like, namespace, when
+from gmc_jax.common.trees import take
+from gmc_jax.fit import chart as chart_fit
+from gmc_jax.fit.draws import Draws, is_rising, without_flips
+from gmc_jax.fit.pooling import SCALE_NOISE, towards
+from gmc_jax.kernels.target import Probe
+from gmc_jax.kernels.tempering import Swaps
+from gmc_jax.metrics.tables import KINDS, Table
+from gmc_jax.recipe import Recipe
+
+# A step that is held begins as if its error had changed sign so often, which keeps its gain low.
+FIRST_REVERSALS = 30
+# The posterior has moved far if a draw takes this many times the gradients, and one more.
+_FAR = 1.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Update:
+    recipe: Recipe
+    agenda: Agenda
+    probe: Probe
+
+    def __call__(
+        self, tuner: Tuner, notes: Notes, swaps: Swaps | None, window: Window, draws: Draws
+    ) -> tuple[Tuner, Notes, Row]:
+        if (ladder := tuner.shared.ladder) is None or swaps is None:
+            return self._of_one_rung(tuner, notes, window, draws)
+        tuned, notes, rows = each(
+            lambda rung: self._of_one_rung(rung[0], rung[1], window, rung[2]),
+            (rungs.by_rung(tuner), notes, rungs.draws_by_rung(draws)),
+        )
+        refitted = refit_ladder(ladder, swaps, window, draws)
+        whole = rungs.joined(tuned, choose(window.start < self.agenda.followed, ladder, refitted))
+        whole = whole._replace(shared=whole.shared._replace(modes=tuner.shared.modes))
+        return whole, notes, take(rows, 0)._replace(gradients=rows.gradients.sum())
+
+    def _of_one_rung(
+        self, before: Tuner, notes: Notes, window: Window, draws: Draws
+    ) -> tuple[Tuner, Notes, Row]:
+        recipe, xp, phase = self.recipe, namespace(before), window.phase
+        follows, jumps = self._follows(notes, window), before.jumps & (phase > SURVEY)
+        holds, draws = xp.asarray(follows | jumps), self._read(before, window, draws)
+        log_step = step_size.tuned(before.step, window, recipe.target_acceptance_rate, before.turns)
+        row = row_of(before, window.size, log_step)
+        # No window that holds is long enough to show that fewer gradients would do.
+        log_step = choose(holds & before.turns, xp.minimum(log_step, notes.log_step), log_step)
+        tuner = self._rescaled(before, draws, phase, follows, jumps)
+        ones = xp.ones(2, notes.sigma.dtype)
+        sigmas = when(~holds & (phase > SCOUT), lambda: self._sigmas(tuner, draws), ones)
+        sigma = xp.where(holds, notes.sigma, sigmas[0])
+        gradients = length.gradients(recipe, sigma, pace.typical(log_step), before.turns)
+
+        seen = Seen(
+            self._recentred(tuner, draws, follows, jumps), log_step, sigma, row, xp.asarray(False)
+        )
+        if recipe.learns:
+            given = (phase, draws, notes, gradients, sigmas[1])
+            lesson = Lesson(recipe, self.probe, self.agenda.is_warm, *given)
+            is_due = ~(holds | before.jumps) & (phase <= REVIEW)
+            seen = when(is_due, functools.partial(lesson.learned, seen), seen)
+        paced = pace.set_pace(recipe, seen.tuner, window, seen.log_step, seen.sigma)
+        reversals = xp.maximum(paced.step.reversals, FIRST_REVERSALS * holds)
+        paced = paced._replace(step=paced.step._replace(reversals=reversals))
+
+        scouted = notes._replace(has_scouted=np.True_, log_step=log_step, sigma=sigmas[0])
+        after = choose(phase == SURVEY, scouted, notes)
+        after = after._replace(gradients=xp.where(seen.is_new, np.inf, gradients))
+        if self.agenda.is_elastic:
+            is_done = ~seen.is_new & _gains_no_more(paced, gradients, notes.gradients, window)
+            skips_to, is_far = self._next_needed(before, paced, notes, window, draws, is_done)
+            paced = choose(is_far, joining.unjoined(paced), paced)
+            after = after._replace(skips_to=skips_to)
+        # The host may have begun to gather its retries, which is structure.
+        before = before._replace(shared=before.shared._replace(retrying=paced.shared.retrying))
+        return like((paced, after, seen.row), (before, notes, row))
+
+    def _follows(self, notes: Notes, window: Window) -> Numbers:
+        return self.agenda.is_warm and notes.is_following & (window.start < self.agenda.followed)
+
+    def _read(self, tuner: Tuner, window: Window, draws: Draws) -> Draws:
+        draws = without_flips(self.recipe, tuner.fitted, draws, window.flips)
+        charts = (x for x in tuner.fitted if x[0].is_chart)
+        return draws._replace(places=next((chart_fit.places_of(*x, draws) for x in charts), None))
+
+    def _recentred(self, tuner: Tuner, draws: Draws, follows: Numbers, jumps: Numbers) -> Tuner:
+        """A chart that only the host can fit is re-centred in every window."""
+
+        def moved(table: Table, slots: Numbers) -> Table:
+            if not (table.is_chart and self.agenda.is_warm):
+                return table
+            is_due = (
+                (follows | (table.members is None))
+                & table.turns
+                & namespace(tuner).logical_not(jumps)
+            )
+            return when(is_due, lambda: chart_fit.recentred(table, slots, draws), table)
+
+        return tuner.with_fitted([(moved(*x), x[1]) for x in tuner.fitted])
+
+    def _next_needed(
+        self,
+        before: Tuner,
+        paced: Tuner,
+        notes: Notes,
+        window: Window,
+        draws: Draws,
+        is_done: Numbers,
+    ) -> tuple[Numbers, Numbers]:
+        """Where the next window begins at the earliest; and whether a warm start was in vain."""
+        recipe, agenda, xp, phase = self.recipe, self.agenda, namespace(before), window.phase
+        # In a funnel, and between modes, the log density rises and falls widely.
+        is_on_its_way = is_rising(draws.values, recipe.layout.dimension) & (not before.is_mapped)
+        is_on_its_way &= xp.logical_not(before.jumps)
+        is_learned = before.jumps | (is_done & ~is_on_its_way)
+        is_learned &= ((phase == SURVEY) | (phase == LEARN)) & (not recipe.num_temperatures)
+        is_safe = (phase == SETTLE) & ~step_size.diverges(before.step, window.size)
+        start = xp.where(is_safe, agenda.end, is_learned * agenda.start_of(REVIEW))
+        if not agenda.is_warm:
+            return start, False
+        follows = self._follows(notes, window)
+        is_last = follows & (window.start + window.size == agenda.followed)
+        is_far = is_last & (is_on_its_way | _has_slowed(paced, notes))
+        return xp.where(follows, (is_last & ~is_far) * agenda.end, start), is_far
+
+    def _rescaled(
+        self, tuner: Tuner, draws: Draws, phase: Numbers, follows: Numbers, jumps: Numbers
+    ) -> Tuner:
+        xp, old = namespace(tuner), tuner.tuning.scales
+        new = rescale(self.recipe, tuner, draws, xp.where(follows, LEARN, phase)).tuning.scales
+        if self.agenda.is_warm and self.recipe.learns:
+            noise = SCALE_NOISE / draws.count**0.5
+            wary = jax.tree.map(lambda x, y: xp.exp(towards(xp.log(x), xp.log(y), noise)), new, old)
+            new = choose(follows, jax.tree.map(lambda x, y: xp.where(x > 0, x, y), wary, old), new)
+        return tuner.with_scales(choose(jumps, old, new))
+
+    def _sigmas(self, tuner: Tuner, draws: Draws) -> Numbers:
+        """Under the metric in use, and under the scales that it may fall back on."""
+        xp, may_leave = namespace(tuner), any(x.members is not None for x in tuner.shared.tables)
+        kinds = xp.stack([tuner.kinds, 0 * tuner.kinds][: 1 + may_leave])
+        return each(lambda own: sigma_of(self.recipe, tuner, draws, own), kinds)[np.array([0, -1])]
+
+
+def _gains_no_more(tuner: Tuner, cost: Numbers, last_cost: Numbers, window: Window) -> Numbers:
+    """A chart may come to take one gradient, and no other metric many fewer than a few."""
+    xp, is_charted = namespace(tuner), (tuner.kinds == KINDS.index("normal")).any()
+    is_cheap = cost <= xp.where(is_charted, 1, price.FEW_GRADIENTS)
+    return (is_cheap & (window.size > LEARNING[0])) | price.is_steady(cost, last_cost, window.size)
+
+
+def _has_slowed(tuner: Tuner, first: Notes) -> Numbers:
+    is_slow = tuner.shared.length > _FAR * first.length + 1
+    shrinks = pace.typical(first.log_step) > 2 * _FAR * pace.typical(tuner.step.log_size)
+    return is_slow | shrinks
