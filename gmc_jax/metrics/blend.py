@@ -61,15 +61,12 @@ class Blend(Metric):
         return jnp.where(self.shared.flow.generators.mask(self.members), momentum, 0)
 
     def enter(self, point: Any) -> Any:
-        return self.shared.enter(at_anchors(self.shared, self.members, point)), self.own.enter(
-            point
-        )
+        held = at_anchors(self.shared, self.members, point)
+        return self.shared.enter(held), self.own.enter(point)
 
     def begin(self, point: Any, gradient: Any, memory: Memory | None) -> Any:
-        held, zeros = (
-            at_anchors(self.shared, self.members, point),
-            jnp.zeros_like(point[0].ravel(), shape=self.shared.noise_size),
-        )
+        held = at_anchors(self.shared, self.members, point)
+        zeros = jnp.zeros(self.shared.noise_size, point[0].dtype)
         enter = functools.partial(self.shared.begin, held, only(self.members, gradient), None)
         still = self.shared.begin(held, gradient, Memory(zeros, zeros, zeros[0]))
         return _if_in_use(self.members.any(), enter, still), self.own.enter(point)
