@@ -49,7 +49,7 @@ def in_turn(run: Callable[[], Tree]) -> Tree:
     """`run()`, which under the user's `vmap` takes one member after another on a lone CPU.
 
     In lock step each member would wait for the longest search and warm-up, and a CPU gains
-    nothing by it. The program would also take three times as long to compile.
+    nothing by it. The program would also take twice as long to compile.
     """
     if not (xla.on_cpu() and jax.device_count() == 1):
         return run()
