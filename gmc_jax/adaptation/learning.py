@@ -8,7 +8,7 @@ import numpy as np
 
 from gmc_jax.adaptation import joining, length, pace, price
 from gmc_jax.adaptation.notes import Notes
-from gmc_jax.adaptation.refit import refit_table
+from gmc_jax.adaptation.refit import refit_chart, refit_table
 from gmc_jax.adaptation.state import Row, Tuner
 from gmc_jax.adaptation.timetable import (
     LEARN,
@@ -62,9 +62,12 @@ class Lesson(NamedTuple):
             elif table.kind == "joint" and (is_own or isinstance(table.metrics.root, PlainRoot)):
                 refit = functools.partial(refit_table, recipe, seen.tuner, "joint", self.draws)
                 seen = seen._replace(tuner=when(is_due, refit, seen.tuner))
+            elif table.is_chart and not recipe.traced and is_due:
+                seen = seen._replace(tuner=refit_chart(seen.tuner, self.draws))
             if is_own:
                 seen = self._unless_it_lost(self._with_new_members(seen))
-        if recipe.num_temperatures or recipe.pins_chains:
+        # The host climbs before it judges a chain.
+        if recipe.num_temperatures or recipe.pins_chains or not recipe.traced:
             return seen
         return when(self._is_early, lambda: self._restarted(seen, before.point), seen)
 
@@ -75,7 +78,7 @@ class Lesson(NamedTuple):
     def _with_dense(self, tuner: Tuner) -> Tuner:
         """While the chains scout, it moves as their scales do."""
         recipe, phase, draws = self.recipe, self.phase, self.draws
-        if not self.is_warm:
+        if recipe.traced and not self.is_warm:
             first = dense_fit.diagonal_table(tuner.tuning.scales, recipe.dense_members)
             slots = dense_fit.clusters(tuner.point.coordinates, first, draws)
             fitted = [(first, choose(phase == SURVEY, slots, tuner.tuning.slots[0]))]

@@ -31,8 +31,6 @@ _GROWTH = 4
 # If more than this share of trajectories leave the support they are too long, whatever σ says.
 _MOST_EXITS, _RETREAT = 0.3, 0.7
 _POWER_STEPS = 3
-# What is slow for other reasons than its width gains little from length, so that grows only so far.
-_MOST_STRETCH = 1.5
 # In more dimensions than this, neighbouring draws are alike along a direction fitted to one.
 _MANY_DIMENSIONS = 100
 # With its rejections, a chain takes this many draws to lose a factor e of that likeness.
@@ -127,29 +125,6 @@ def next_length(sigma: Any, step_size: Any, length: Any, exit_share: Any) -> Any
     most = xp.minimum(growth * length, MAX_GRADIENTS)
     most = xp.where(exit_share > _MOST_EXITS, _RETREAT * length, most)
     return xp.fmin(LONGEST * sigma / step_size, most)
-
-
-def slowest_angle(draws: Any) -> Any:
-    """How far an accepted move turns the slowest entry of draws (draw, chain, entry).
-
-    A short window sees little of a slow direction's variance, but it does see that neighbouring
-    draws are alike: their correlation is the cosine of this angle.
-    """
-    xp, (rows, chains, size) = namespace(draws), draws.shape
-    jumps = (draws[1:] - draws[:-1]) ** 2
-    moves = xp.maximum((jumps > 0).any(-1).sum(), 1).astype(draws.dtype)
-    ratios = jumps.sum((0, 1)) / moves / (2 * draws.var(0).mean(0))
-    # The largest of many noisy correlations is too large by about this.
-    by_chance = math.sqrt(2 * math.log(2 * size) / (rows * chains))
-    return xp.arccos(xp.clip(1 - xp.where(ratios > 0, ratios, 2).min() - by_chance, -1, 1))
-
-
-def stretched(length: Any, tried: Any, angle: Any, exit_share: Any) -> Any:
-    """`length`, or more if the length `tried` turned some entry by less than a right angle."""
-    xp = namespace(length, tried, angle)
-    is_short = (angle < math.pi / 2) & (exit_share < _MOST_EXITS / 2)
-    wanted = xp.where(is_short, tried * (math.pi / 2) / angle, length)
-    return xp.minimum(xp.clip(wanted, length, _MOST_STRETCH * length), MAX_GRADIENTS)
 
 
 def shortest_share(length: Any, step_size: Any, turns: Any) -> Any:

@@ -16,11 +16,14 @@ class Notes(NamedTuple):
     skips_to: Numbers  # the next window that is needed begins here, or later
     is_following: Numbers  # a warm start
     has_scouted: Numbers
+    is_learned: Numbers  # another refit would gain little
     # The pace that is held, or that the scales had.
     log_step: Numbers
     length: Numbers
     sigma: Numbers
-    gradients: Numbers  # of a draw, in the last window
+    # In the last window: σ, and the gradients of a draw.
+    widest: Numbers
+    gradients: Numbers
     starts: Point
 
     @staticmethod
@@ -29,10 +32,9 @@ class Notes(NamedTuple):
             return each(lambda x: Notes.of(x, is_following, skips_to), rungs.by_rung(tuner))
         xp, log_step, longest = namespace(tuner), tuner.step.log_size, tuner.shared.length
         sigma = length.sigma_behind(longest * pace.typical(log_step), tuner.turns)
-        flags = (xp.asarray(skips_to, np.int32), xp.asarray(is_following), xp.asarray(False))
-        return Notes(
-            *flags, log_step, longest, sigma.astype(longest.dtype), np.inf * longest, tuner.point
-        )
+        flags = (xp.asarray(skips_to, np.int32), xp.asarray(is_following), *[xp.asarray(False)] * 2)
+        sigmas = [sigma.astype(longest.dtype)] * 2
+        return Notes._make([*flags, log_step, longest, *sigmas, np.inf * longest, tuner.point])
 
     def needs(self, start: Numbers) -> Numbers:
         """The window that begins there."""

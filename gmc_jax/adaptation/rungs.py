@@ -7,22 +7,17 @@ import dataclasses
 from typing import Any
 
 import jax
-import numpy as np
 
-from gmc_jax.adaptation import pace, step_size
-from gmc_jax.adaptation.refit import refit_table, rescale
+from gmc_jax.adaptation import pace
 from gmc_jax.adaptation.state import Shared, Tuner
-from gmc_jax.adaptation.timetable import LEARN, SCOUT, Window
-from gmc_jax.adaptation.widths import sigma_of
 from gmc_jax.common.anywhere import copies, median, namespace
-from gmc_jax.common.trees import take
+from gmc_jax.common.trees import stack, take
 from gmc_jax.fit import dense as dense_fit
-from gmc_jax.fit.draws import Draws, without_flips
+from gmc_jax.fit.draws import Draws
 from gmc_jax.kernels.tempering import Ladder
 from gmc_jax.metrics.flat import FlatMetric
-from gmc_jax.metrics.sparse_root import SparseRoot
+from gmc_jax.metrics.roots import PlainRoot
 from gmc_jax.metrics.tables import Table
-from gmc_jax.recipe import Recipe
 
 # Swaps carry a state between modes, which looks like one very slow direction; they also do the
 # work that long trajectories would.
@@ -52,65 +47,35 @@ def joined(rungs: Tuner, ladder: Ladder) -> Tuner:
     return Tuner._make((*_moved(rungs[:3], 0, 1), shared))
 
 
-class HotRungs:
-    """On the host the cold rung is tuned like any chain, and these follow it.
+def cold(whole: Tuner) -> Tuner:
+    return whole if whole.shared.ladder is None else take(by_rung(whole), 0)
 
-    They have tables of the same shapes. Each begins as the rung's own scales, and is refitted to
-    that rung's draws where it can be.
-    """
 
-    def __init__(self, recipe: Recipe, whole: Tuner) -> None:
-        self._recipe, rungs = recipe, by_rung(whole)
-        self.first_cold, *self._tuners = (take(rungs, k) for k in range(recipe.num_temperatures))
+def with_cold(whole: Tuner, new: Tuner) -> Tuner:
+    """The hot rungs get tables of its shapes, unless they have such ones and can refit them."""
+    if (ladder := whole.shared.ladder) is None:
+        return new
 
-    def beside(self, cold: Tuner, ladder: Ladder, has_swaps: bool = True) -> Tuner:
-        """The whole run."""
-        hot = [
-            x if _shapes(x) == _shapes(cold) else pace.afresh(_like(cold, x))[0]
-            for x in self._tuners
-        ]
-        whole = joined(jax.tree.map(lambda *x: np.stack(x), cold, *hot), ladder)
-        return (
-            whole
-            if has_swaps
-            else whole._replace(shared=whole.shared._replace(length=cold.shared.length))
+    def beside(hot: Tuner) -> Tuner:
+        if _shapes(hot) != _shapes(new):
+            return pace.afresh(hot.with_fitted([(_plain(x, hot), own) for x, own in new.fitted]))[0]
+        return hot.with_fitted(
+            [(_plain(x, hot) if _is_fixed(x) else x, own) for x, own in hot.fitted]
         )
 
-    def follow(self, whole: Tuner, window: Window, draws: Draws) -> tuple[Tuner, Draws]:
-        """Tune them after a window, and give the cold rung's part of it."""
-        rungs, count = (by_rung(whole), draws_by_rung(draws)), self._recipe.num_temperatures
-        self._tuners = [self._tuned(window, *take(rungs, k)) for k in range(1, count)]
-        return take(rungs, 0)
+    count, rungs = len(ladder.inverse_temperatures), by_rung(whole)
+    return joined(stack([new, *(beside(take(rungs, k)) for k in range(1, count))]), ladder)
 
-    def _tuned(self, window: Window, tuner: Tuner, draws: Draws) -> Tuner:
-        recipe, draws = self._recipe, without_flips(self._recipe, tuner.fitted, draws, window.flips)
-        tuner = rescale(recipe, tuner, draws, window.phase)
-        sigma = 1 if window.phase == SCOUT else sigma_of(recipe, tuner, draws, tuner.kinds)
-        for table in tuner.shared.tables if recipe.learns and window.phase == LEARN else ():
-            is_fixed = table.kind == "chart" or isinstance(
-                getattr(table.metrics, "root", None), SparseRoot
-            )
-            if is_fixed:
-                fitted = [(_plain(x, tuner) if x is table else x, own) for x, own in tuner.fitted]
-                tuner = tuner.with_fitted(fitted)
-            else:
-                tuner = refit_table(recipe, tuner, table.kind, draws)
-        return pace.set_pace(
-            recipe,
-            tuner,
-            window,
-            step_size.tuned(tuner.step, window, recipe.target_acceptance_rate),
-            sigma,
-        )
+
+def _is_fixed(table: Table) -> bool:
+    return table.kind == "chart" or (
+        table.kind == "joint" and not isinstance(table.metrics.root, PlainRoot)
+    )
 
 
 def _shapes(tuner: Tuner) -> Any:
     leaves, structure = jax.tree.flatten(tuner.shared.tables)
     return structure, [x.shape for x in leaves]
-
-
-def _like(cold: Tuner, hot: Tuner) -> Tuner:
-    return hot.with_fitted([(_plain(table, hot), slots) for table, slots in cold.fitted])
 
 
 def _plain(table: Table, rung: Tuner) -> Table:

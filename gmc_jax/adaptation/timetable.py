@@ -5,7 +5,6 @@ different threads, devices or hosts.
 """
 
 import itertools
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +12,16 @@ import numpy as np
 PHASES = ("scout", "survey", "learn", "review", "settle")
 SCOUT, SURVEY, LEARN, REVIEW, SETTLE = range(len(PHASES))
 
+Sizes = tuple[int, ...]
+
 # Each short window may change a scale a hundredfold, so five cover any choice of units.
-_SCOUTING: tuple[int, ...] = (8, 8, 8, 12, 16, 48)
-LEARNING: tuple[int, ...] = (25, 50, 100, 200, 200)
-_ENDING: tuple[int, ...] = (50, 50)
+_SCOUTING: Sizes = (8, 8, 8, 12, 16, 48)
+SCOUTING = sum(_SCOUTING)
+LEARNING: Sizes = (25, 50, 100, 200, 200)
+_ENDING: Sizes = (50, 50)
 # Settling goes on with these windows while trajectories diverge.
-MORE_SETTLING = (100, 100, 200)
-_FOLLOWING: tuple[int, ...] = (3, 7, 25)
+_MORE_SETTLING = (100, 100, 200)
+_FOLLOWING: Sizes = (3, 7, 25)
 # A warm-up of given length gives at most this share to scouting, and this share to its ending.
 _SCOUTING_SHARE, _ENDING_SHARE = 0.4, 0.25
 # Fewer transitions than this say nothing about a scale.
@@ -36,14 +38,17 @@ class Window(NamedTuple):
     swaps: Any = True  # likewise under tempering, while a metric is on trial
 
 
-def timetable(num_warmup: int | None, learning: tuple[int, ...] = LEARNING) -> list[Window]:
-    """`learning` has the sizes of that phase's windows, unless `num_warmup` sets them."""
-    scouting, ending = _SCOUTING, _ENDING
+def timetable(num_warmup: int | None, *, scouts: bool = True) -> list[Window]:
+    scouting, learning, ending = _SCOUTING * scouts, LEARNING, _ENDING
     if num_warmup is not None:
-        first = min(sum(_SCOUTING), round(_SCOUTING_SHARE * num_warmup))
+        first = min(sum(scouting), round(_SCOUTING_SHARE * num_warmup))
         last = min(num_warmup - first, max(_SHORTEST, round(_ENDING_SHARE * num_warmup)))
         scouting, ending = _fitted(_SCOUTING, first), _fitted((1, 1, 1), last)
         learning = _fitted(LEARNING, num_warmup - first - last, LEARNING[0] // 2)
+    return _in_a_row(scouting, learning, ending)
+
+
+def _in_a_row(scouting: Sizes, learning: Sizes, ending: Sizes) -> list[Window]:
     sizes = [*scouting, *learning, *ending]
     phases = [*[SCOUT] * (len(scouting) - 1), *[SURVEY] * bool(scouting), *[LEARN] * len(learning)]
     phases += [*[REVIEW] * bool(ending), *[SETTLE] * (len(ending) - 1)]
@@ -71,10 +76,16 @@ class Agenda(NamedTuple):
     followed: int  # the transitions that follow a warm start, which come first
 
     @staticmethod
-    def of(num_warmup: int | None, *, is_warm: bool = False, is_tempered: bool = False) -> "Agenda":
+    def of(
+        num_warmup: int | None,
+        *,
+        is_warm: bool = False,
+        is_tempered: bool = False,
+        scouts: bool = True,
+    ) -> "Agenda":
         first, is_elastic = _following(num_warmup) * is_warm, num_warmup is None
-        rest = timetable(num_warmup) * (is_elastic or not is_warm)
-        for size in MORE_SETTLING * (is_elastic and not is_tempered):
+        rest = timetable(num_warmup, scouts=scouts) * (is_elastic or not is_warm)
+        for size in _MORE_SETTLING * (is_elastic and not is_tempered):
             rest.append(Window(length_of(rest), size, SETTLE, True))
         rest = [window._replace(start=window.start + length_of(first)) for window in rest]
         return Agenda(first + rest, is_elastic, is_warm, length_of(first))
@@ -87,58 +98,18 @@ class Agenda(NamedTuple):
         starts = (x.start for x in self.windows if x.phase >= phase and x.start >= self.followed)
         return next(starts, self.end)
 
-
-class Schedule:
-    """Hands out windows. Without `num_warmup`, learning and settling get all that they ask for."""
-
-    def __init__(self, num_warmup: int | None, done: int = 0) -> None:
-        self.done, self.is_elastic = done, num_warmup is None
-        windows = timetable(num_warmup, ())
-        self._left = [
-            w._replace(size=min(w.size, end - done))
-            for w in windows
-            if (end := w.start + w.size) > done
-        ]
-        # A long warm-up has longer windows, and still room for two kinds of metric.
-        self._scale = max(
-            1, sum(w.size for w in windows if w.phase == LEARN) // (2 * sum(LEARNING))
-        )
-        if self.is_elastic and done > sum(_SCOUTING):
-            self.settle_again()
-
-    @property
-    def planned(self) -> int:
-        return length_of(self._left)
-
-    def has(self, phase: int) -> bool:
-        return self.is_elastic or any(window.phase == phase for window in self._left)
-
-    def remaining(self, *phases: int) -> Iterator[Window]:
-        while self._left and self._left[0].phase in phases:
-            yield self._left.pop(0)._replace(start=self.done)
-
-    def more(self, phase: int, size: int) -> Window | None:
+    def learning_anew(self, after: Window) -> "Agenda":
+        """For a new metric. A warm-up of given length shares out the learning that it has left."""
         if self.is_elastic:
-            return Window(self.done, size, phase, phase == SETTLE)
-        room, size = sum(w.size for w in self._left if w.phase == phase), size * self._scale
-        self._left = [window for window in self._left if window.phase != phase]
-        size = room if room < size + LEARNING[0] else size
-        if room > size:
-            place = sum(window.phase < phase for window in self._left)
-            self._left.insert(place, Window(self.done, room - size, phase, False))
-        return Window(self.done, size, phase, False) if size else None
-
-    def skip_scouting(self) -> None:
-        """A warm-up of given length learns for that long instead."""
-        spare = sum(window.size for window in self.remaining(SCOUT, SURVEY))
-        if not self.is_elastic:
-            self._left.insert(0, Window(self.done, spare, LEARN, False))
-
-    def settle_again(self) -> None:
-        self._left = timetable(None, ())[-len(_ENDING) :]
+            return self
+        room = max(self.start_of(REVIEW) - after.start - after.size, 0)
+        ending = tuple(x.size for x in self.windows if x.phase >= REVIEW and x.start > after.start)
+        return self._replace(
+            windows=_in_a_row((), _fitted(LEARNING, room, LEARNING[0] // 2), ending)
+        )
 
 
-def _fitted(sizes: tuple[int, ...], total: int, shortest: int = _SHORTEST) -> tuple[int, ...]:
+def _fitted(sizes: Sizes, total: int, shortest: int = _SHORTEST) -> Sizes:
     """In proportion. Where that makes a window too short, there are fewer."""
     ends = [0]
     for share in np.cumsum(sizes[:-1]) / sum(sizes):

@@ -94,10 +94,16 @@ class Update:
 
         scouted = notes._replace(has_scouted=np.True_, log_step=log_step, sigma=sigmas[0])
         after = choose(phase == SURVEY, scouted, notes)
-        after = after._replace(gradients=xp.where(seen.is_new, np.inf, gradients))
+        after = after._replace(widest=sigma, gradients=xp.where(seen.is_new, np.inf, gradients))
+        # In a funnel, and between modes, the log density rises and falls widely.
+        is_on_its_way = is_rising(draws.values, recipe.layout.dimension) & (not before.is_mapped)
+        is_on_its_way &= xp.logical_not(before.jumps)
+        is_done = ~seen.is_new & _gains_no_more(paced, gradients, notes.gradients, window)
+        after = after._replace(
+            is_learned=before.jumps | (is_done & ~is_on_its_way) | (not recipe.learns)
+        )
         if self.agenda.is_elastic:
-            is_done = ~seen.is_new & _gains_no_more(paced, gradients, notes.gradients, window)
-            skips_to, is_far = self._next_needed(before, paced, notes, window, draws, is_done)
+            skips_to, is_far = self._next_needed(before, paced, after, window, is_on_its_way)
             paced = choose(is_far, joining.unjoined(paced), paced)
             after = after._replace(skips_to=skips_to)
         # The host may have begun to gather its retries, which is structure.
@@ -128,21 +134,13 @@ class Update:
         return tuner.with_fitted([(moved(*x), x[1]) for x in tuner.fitted])
 
     def _next_needed(
-        self,
-        before: Tuner,
-        paced: Tuner,
-        notes: Notes,
-        window: Window,
-        draws: Draws,
-        is_done: Numbers,
+        self, before: Tuner, paced: Tuner, notes: Notes, window: Window, is_on_its_way: Numbers
     ) -> tuple[Numbers, Numbers]:
         """Where the next window begins at the earliest; and whether a warm start was in vain."""
         recipe, agenda, xp, phase = self.recipe, self.agenda, namespace(before), window.phase
-        # In a funnel, and between modes, the log density rises and falls widely.
-        is_on_its_way = is_rising(draws.values, recipe.layout.dimension) & (not before.is_mapped)
-        is_on_its_way &= xp.logical_not(before.jumps)
-        is_learned = before.jumps | (is_done & ~is_on_its_way)
-        is_learned &= ((phase == SURVEY) | (phase == LEARN)) & (not recipe.num_temperatures)
+        is_learned = notes.is_learned & ((phase == SURVEY) | (phase == LEARN))
+        # The ladder needs all the windows.
+        is_learned &= not recipe.num_temperatures
         is_safe = (phase == SETTLE) & ~step_size.diverges(before.step, window.size)
         start = xp.where(is_safe, agenda.end, is_learned * agenda.start_of(REVIEW))
         if not agenda.is_warm:
@@ -174,7 +172,12 @@ def _gains_no_more(tuner: Tuner, cost: Numbers, last_cost: Numbers, window: Wind
     """A chart may come to take one gradient, and no other metric many fewer than a few."""
     xp, is_charted = namespace(tuner), (tuner.kinds == KINDS.index("normal")).any()
     is_cheap = cost <= xp.where(is_charted, 1, price.FEW_GRADIENTS)
-    return (is_cheap & (window.size > LEARNING[0])) | price.is_steady(cost, last_cost, window.size)
+    if tuner.table("chart"):
+        # A funnel's map learns only of where the chains have been, so it gains late.
+        return is_cheap & (window.size >= price.LONG_WINDOW)
+    if any(table.members is not None for table in tuner.shared.tables):
+        is_cheap &= window.size > LEARNING[0]  # or ω may be about to change
+    return is_cheap | price.is_steady(cost, last_cost, window.size)
 
 
 def _has_slowed(tuner: Tuner, first: Notes) -> Numbers:

@@ -34,7 +34,7 @@ class _Density:
     """The density in the chart w about the hubs' anchors."""
 
     def __init__(self, hubs: Hubs, probe: Probe) -> None:
-        self._hubs, self._probe, self.spent = hubs, probe, 0
+        self._hubs, self._probe = hubs, probe
         self._plain = self.chart(None)
 
     def chart(self, funnel: FunnelMap | None) -> Chart:
@@ -48,7 +48,7 @@ class _Density:
         return _coordinates_and_forces(self._plain, self._hubs.members, points)
 
     def at(self, w: np.ndarray) -> Point:
-        hubs, anchors, self.spent = self._hubs, self._plain.anchors, self.spent + len(w)
+        hubs, anchors = self._hubs, self._plain.anchors
         blocks = list(copies(take(hubs.draws.coordinates, -1), len(w)))
         moved = hubs.generators.points_at(anchors, w.astype(hubs.draws.value.dtype))
         for i, points in zip(hubs.members, moved, strict=True):
@@ -83,8 +83,7 @@ def blank_chart(hubs: Hubs, probe: Probe) -> TurningMetric:
     return turning(_Density(hubs, probe).chart(funnel), PlainRoot(funnel.basis), funnel.basis.dtype)
 
 
-def fit_chart(hubs: Hubs, probe: Probe) -> tuple[TurningMetric, int]:
-    """Also gives the gradients that it took."""
+def fit_chart(hubs: Hubs, probe: Probe) -> TurningMetric:
     density, size, rng = _Density(hubs, probe), hubs.generators.size, np.random.default_rng(0)
     w, forces = density.read(hubs.draws)
     centre, units, reach = _wide_end(hubs, w, forces)
@@ -122,7 +121,7 @@ def fit_chart(hubs: Hubs, probe: Probe) -> tuple[TurningMetric, int]:
     root = refit_root(root, z - middle, forces - pull, np.ones(len(z)), np.zeros(size))
     shift = root.solve(middle[None])[0] + root.transpose(pull[None])[0]
     metric = turning(fitted, PlainRoot(root.factor.astype(dtype)), dtype)
-    return dataclasses.replace(metric, shift=np.nan_to_num(shift).astype(dtype)), density.spent
+    return dataclasses.replace(metric, shift=np.nan_to_num(shift).astype(dtype))
 
 
 def _coordinates_and_forces(

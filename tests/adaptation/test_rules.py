@@ -5,7 +5,7 @@ import pytest
 
 import gmc_jax as gmc
 from gmc_jax.adaptation import ladder, length, price, step_size
-from gmc_jax.adaptation.timetable import LEARN, SETTLE, Schedule, length_of, timetable
+from gmc_jax.adaptation.timetable import REVIEW, SETTLE, SURVEY, Agenda, length_of, timetable
 from gmc_jax.fit import root as root_fit
 from gmc_jax.fit.draws import is_rising
 from gmc_jax.fit.pooling import pool_columns, pool_scales
@@ -149,12 +149,13 @@ def test_the_joint_metric_is_tried_where_it_may_pay():
     assert price.is_concentrated(recipe, spreads, np.array([2, 2])).all()
 
 
-def test_a_schedule_of_given_length_hands_out_no_more():
-    schedule = Schedule(400, done=100)
-    while window := schedule.more(LEARN, 50):
-        schedule.done += window.size
-    assert schedule.done == 300
-    assert Schedule(None).more(LEARN, 5000).size == 5000
+def test_a_new_metric_gets_only_the_learning_that_is_left():
+    agenda = Agenda.of(400)
+    for done, window in enumerate(agenda.windows[:-1], 1):
+        rest = agenda.learning_anew(window).windows
+        if window.phase >= SURVEY:
+            assert length_of(rest) == length_of(agenda.windows[done:])
+    assert agenda.learning_anew(agenda.windows[5]).start_of(REVIEW) == 200
 
 
 def test_a_step_limit_survives_scales_far_below_those_of_the_diagonal():
@@ -168,23 +169,3 @@ def test_rungs_move_towards_the_pair_that_rejects():
     moved = ladder.equalise(betas, np.array([0.9, 0.1, 0.1]))
     assert moved[[0, -1]].tolist() == [1, 0]
     assert (moved[1:3] > betas[1:3]).all()
-
-
-@pytest.mark.parametrize("angle", [0.5, 1.0, 2.0])
-def test_the_slowest_angle_is_found_among_fast_entries_and_rejections(angle):
-    rng, angles = np.random.default_rng(0), np.array([2.2, angle, 2.5])
-    draws = [rng.normal(size=(32, 3))]
-    for _ in range(2000):
-        moved = np.cos(angles) * draws[-1] + np.sin(angles) * rng.normal(size=(32, 3))
-        draws.append(np.where(rng.random((32, 1)) < 0.7, moved, draws[-1]))
-    # An entry that never moves says nothing.
-    draws = np.concatenate([np.array(draws) * [1, 1e-3, 50], np.ones((2001, 32, 1))], -1)
-    with np.errstate(invalid="ignore"):
-        assert length.slowest_angle(draws) == pytest.approx(angle, abs=0.04)
-
-
-def test_a_length_is_stretched_only_so_far_and_never_towards_a_wall():
-    assert length.stretched(6.0, 6.0, np.pi / 2.4, 0.0) == pytest.approx(7.2)
-    assert length.stretched(6.0, 6.0, 0.1, 0.0) == 9
-    assert length.stretched(6.0, 20.0, 2.0, 0.0) == 6
-    assert length.stretched(6.0, 6.0, 0.1, 0.25) == 6

@@ -158,7 +158,7 @@ def test_chains_that_are_still_on_their_way_are_not_taken_for_a_funnel(monkeypat
         return jax.scipy.stats.norm.logpdf(income, p["b"][0] + p["b"][1] * height, p["s"]).sum()
 
     monkeypatch.setattr(
-        "gmc_jax.adaptation.candidates.funnel.fit_chart", lambda *_: pytest.fail("A map was tried.")
+        "gmc_jax.adaptation.proposals.fit_chart", lambda *_: pytest.fail("A map was tried.")
     )
     result = gmc.sample(KEY, density, {"b": gmc.Euclidean(2), "s": gmc.Positive()})
     assert_mean(result.draws["b"], np.polyfit(height, income, 1)[::-1])
