@@ -32,7 +32,7 @@ class Case(NamedTuple):
 
 def starts(case, seed, num_chains):
     if case.start is not None:
-        return jax.tree.map(lambda x: np.broadcast_to(x, (num_chains, *x.shape)), case.start)
+        return jax.tree.map(lambda x: x[None].repeat(num_chains, 0), case.start)
     keys = jax.random.split(jax.random.key(1000 + seed), num_chains)
     return jax.vmap(gmc.Product(case.model.manifold).random_point)(keys)
 

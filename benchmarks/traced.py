@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 import gmc_jax as gmc
 from benchmarks import cases
+from benchmarks.data_sets import KINDS
 from benchmarks.expansion import Expansion
 from benchmarks.measure import (
     figure,
@@ -96,22 +97,6 @@ def first_calls(names, folder):
         print(table_row([name, *map(figure, seconds)]), flush=True)
 
 
-def direction(p, rows):
-    law = gmc.distributions.VonMisesFisher(p["mean"], p["concentration"])
-    return law.log_prob(rows).sum() - p["concentration"] / 100
-
-
-def rigid_fit(p, rows):
-    source = 3 + np.random.default_rng(0).normal(size=rows.shape)
-    return -50 * jnp.sum((source @ p["turn"].T + p["shift"] - source - rows / 10) ** 2)
-
-
-BATCHED = {
-    "a mean direction": (direction, {"mean": gmc.Sphere(3), "concentration": gmc.Positive()}),
-    "a rigid fit": (rigid_fit, {"turn": gmc.SpecialOrthogonal(3), "shift": gmc.Euclidean(3)}),
-}
-
-
 _POINTS = np.random.default_rng(0).uniform(-1, 1, (30, 3))
 
 
@@ -150,12 +135,9 @@ def _median_seconds(*call):
 
 
 def batches(count=250):
-    law, rows = gmc.distributions.VonMisesFisher([0, 0, 1], 20), []
-    data, keys = (
-        law.sample(jax.random.key(0), (count, 50)),
-        jax.random.split(jax.random.key(1), count),
-    )
-    for name, model in BATCHED.items():
+    keys, rows = jax.random.split(jax.random.key(1), count), []
+    for name in list(KINDS)[:2]:
+        model, data = KINDS[name][:2], KINDS[name].data(count)
 
         def run(key, rows, warm=None, num_chains=4, model=model):
             return gmc.sample(key, *model, args=(rows,), warm_start=warm, num_chains=num_chains)

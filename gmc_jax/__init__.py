@@ -22,11 +22,15 @@ from gmc_jax.manifolds.states import DensityMatrix
 from gmc_jax.manifolds.stiefel import Stiefel
 from gmc_jax.manifolds.unitary import ComplexSphere, ComplexStiefel, SpecialUnitary, Unitary
 from gmc_jax.results.result import Result, load
+from gmc_jax.results.stacking import stack
 from gmc_jax.runtime.effort import compiler_options
 from gmc_jax.sampling.evidence import evidence
+from gmc_jax.sampling.expectation import expectation
+from gmc_jax.sampling.many.front import sample_many
 from gmc_jax.sampling.optimize import optimize
 from gmc_jax.sampling.resume import resume
 from gmc_jax.sampling.sample import sample
+from gmc_jax.sampling.summarize import summarize
 from gmc_jax.sampling.warmup import warmup
 
 __version__ = "0.1.0"
@@ -61,6 +65,7 @@ __all__ = [
     "compiler_options",
     "distributions",
     "evidence",
+    "expectation",
     "from_degrees",
     "hmc",
     "holbrook",
@@ -73,6 +78,9 @@ __all__ = [
     "paper",
     "resume",
     "sample",
+    "sample_many",
+    "stack",
+    "summarize",
     "to_degrees",
     "warmup",
 ]

@@ -46,19 +46,30 @@ class Recipe:
     reparameterize: bool = True
     has_walls: bool = False  # the user gave inequalities
     has_room_for_dense: bool = True
+    # Of the draws, if the user has fixed them.
+    step_size: float | None = None
+    num_integration_steps: int | None = None
     # The loop reads neither of these, so runs that differ in them share their programs.
     mode_starts: int | None = field(default=None, compare=False)  # of a search, if there is one
     starts_choose: bool = field(default=False, compare=False)  # which modes are sampled
     pins_chains: bool = False  # none is moved to another peak
+    counts_copies: bool = False  # as modes, for the evidence under a trace
 
     @property
     def learns(self) -> bool:
         return self.metric in ("auto", "frame", "dense", "joint")
 
+    @property
+    def is_paced(self) -> bool:
+        """By the user, who then gets plain leapfrog: no turn, no retry, and no jitter of a step."""
+        return bool(self.step_size or self.num_integration_steps)
+
     @functools.cached_property
     def transition(self) -> Transition:
         kind = TRANSITIONS[self.kernel]
-        scheme = LEAPFROG if self.leapfrog or self.has_walls else kind.best_splitting
+        scheme = (
+            LEAPFROG if self.leapfrog or self.has_walls or self.is_paced else kind.best_splitting
+        )
         # Under the user's vmap a branch around the last drift would cost one more gradient.
         return kind(scheme._replace(may_branch=not self.traced), self.max_tree_depth)
 
@@ -73,11 +84,11 @@ class Recipe:
     @property
     def retries(self) -> bool:
         """`warmup` tunes for a public kernel, which does not retry."""
-        return self.transition.is_one_trajectory and not self.leapfrog
+        return self.transition.is_one_trajectory and not (self.leapfrog or self.is_paced)
 
     @property
     def may_turn(self) -> bool:
-        return self.transition.is_one_trajectory and not self.num_temperatures
+        return self.transition.is_one_trajectory and not (self.num_temperatures or self.is_paced)
 
     @property
     def may_have_normal_chart(self) -> bool:

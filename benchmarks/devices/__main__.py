@@ -46,7 +46,7 @@ def sections(options):
     found = {
         "exact": [Section("Exactness", exact.HEADER, exactness, 4 / len(shares), True)],
         "race": [Section(x, race.HEADER, jobs, 1.5) for x, jobs in zip(cases, races, strict=True)],
-        "batch": [Section(f"{options.data_sets:,} data sets under vmap", race.HEADER, batches, 1)],
+        "batch": [Section(f"{options.data_sets:,} data sets", race.HEADER, batches, 1)],
         "steps": [
             Section("One gradient of all chains", steps.HEADER, timings, 1),
             Section(

@@ -87,5 +87,5 @@ def runner_after(result, model, num_chains, cuda_graphs=False):
     own = {name: take(getattr(saved, name), picks) for name in names}
     own["metric"] = dataclasses.replace(saved.metric, scales=take(saved.metric.scales, picks))
     keys = np.random.default_rng(0).integers(2**32, size=(num_chains, 2), dtype=np.uint32)
-    runner = Runner(density, recipe, num_chains, None, Clock(0, None, False), None, cuda_graphs)
+    runner = Runner(density, recipe, num_chains, None, Clock(), None, cuda_graphs)
     return runner, thaw(layout, saved._replace(key=keys, **own))

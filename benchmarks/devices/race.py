@@ -5,10 +5,10 @@ import numpy as np
 
 import gmc_jax as gmc
 from benchmarks import cases
+from benchmarks.data_sets import KINDS
 from benchmarks.expansion import Expansion
 from benchmarks.measure import Size, figure, timed
 from benchmarks.samplers import chees_stages
-from benchmarks.traced import BATCHED
 from gmc_jax.diagnostics.convergence import mixing
 
 HEADER = ["sampler", "chains", "first call, s", "repeated, s", "ESS/s", "R-hat"]
@@ -70,15 +70,18 @@ def chains(name, racer, counts, draws):
 
 def batch(racer, count, draws):
     """The mean direction and concentration of each data set, with four chains."""
-    density, manifold = BATCHED["a mean direction"]
-    size, law = Size(4, _PEER_WARMUP, draws), gmc.distributions.VonMisesFisher([0, 0, 1], 20)
+    density, manifold, data = KINDS["a mean direction"][:3]
+    size = Size(4, _PEER_WARMUP, draws)
 
-    def run(key, rows):
+    def one(key, rows):
         case = cases.Case(gmc.models.Model(density, manifold, (rows,)), None)
         return draws_of(racer, case, size, key, cases.starts(case, 0, size.chains))
 
-    given = (jax.random.split(jax.random.key(1), count), law.sample(jax.random.key(0), (count, 50)))
-    run = _jitted(jax.vmap(run))
+    def ours(keys, rows):
+        return gmc.sample_many(keys[0], density, manifold, (rows,), num_samples=draws).draws
+
+    given = (jax.random.split(jax.random.key(1), count), data(count))
+    run = ours if racer == "gmc_jax" else _jitted(jax.vmap(one))
     first, (found, seconds) = timed(run, *given)[1], timed(run, *given)
     found = jax.tree.map(lambda x: np.asarray(x[:_JUDGED_SETS]), found)
     watched = np.concatenate([found["mean"], found["concentration"][..., None]], -1)

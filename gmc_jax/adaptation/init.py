@@ -64,7 +64,11 @@ def _with_table(recipe: Recipe, agenda: Agenda, tuner: Tuner, rows: int = 0) -> 
             own = joining.table_of(recipe, charts, old.turns)
             own = joining.with_members(own, True if table.members is None else table.members)
             return tuner.with_fitted([(own, tuner.tuning.slots[0])])
-    elif tables or not (rows or any(x.phase == SURVEY for x in agenda.windows)):
+    elif (
+        tables
+        or agenda.keeps_shapes
+        or not (rows or any(x.phase == SURVEY for x in agenda.windows))
+    ):
         return tuner
     if recipe.metric == "dense" and recipe.dense_members and not agenda.is_warm:
         table = dense_fit.diagonal_table(tuner.tuning.scales, recipe.dense_members)

@@ -74,6 +74,7 @@ class Agenda(NamedTuple):
     is_elastic: bool
     is_warm: bool
     followed: int  # the transitions that follow a warm start, which come first
+    keeps_shapes: bool = False  # no table may be added to the warm start's
 
     @staticmethod
     def of(

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmc_jax.common.meshes import gathered, on_one_device, under_any_mesh
 from gmc_jax.common.trees import is_traced
 from gmc_jax.common.xla import full_precision
 
@@ -19,6 +20,11 @@ R = TypeVar("R")
 
 
 def with_plain_settings(function: Callable[P, R]) -> Callable[P, R]:
+    """For what compiles programs of its own."""
+    return as_part_of_a_program(on_one_device()(function))
+
+
+def as_part_of_a_program(function: Callable[P, R]) -> Callable[P, R]:
     """With full precision, and without JAX's aids to debugging, which would stop at a NaN."""
 
     @functools.wraps(function)
@@ -31,7 +37,7 @@ def with_plain_settings(function: Callable[P, R]) -> Callable[P, R]:
             jax.debug_nans(False),
             jax.debug_infs(False),
         ):
-            return function(*arguments, **options)
+            return under_any_mesh(function, *arguments, **options)
 
     return wrapped
 
@@ -127,9 +133,9 @@ def check_key(rng_key: Any) -> jax.Array:
     """One typed key, from either of JAX's spellings."""
     dtype, shape = getattr(rng_key, "dtype", None), getattr(rng_key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return rng_key
+        return gathered(rng_key)
     if dtype == np.uint32 and shape in ((2,), (4,)):
-        return jax.random.wrap_key_data(rng_key)
+        return jax.random.wrap_key_data(gathered(rng_key))
     came = f"an array of shape {shape}" if shape else repr(rng_key)
     raise TypeError(f"rng_key must be one key, such as jax.random.key(0), but it is {came}.")
 

@@ -123,6 +123,23 @@ def cached_however_quick() -> Any:
     return threshold(0.0) if callable(threshold) else contextlib.nullcontext()
 
 
+def tracks_variation() -> bool:
+    """As `shard_map` does with `check_vma`."""
+    from jax._src import config
+
+    return config._check_vma.value
+
+
+def tracking_variation(is_on: bool) -> Any:
+    from jax._src import config
+
+    return config._check_vma(is_on)
+
+
+def varying_axes(array: Any) -> set[Any]:
+    return set(jax.typeof(array).manual_axis_type.varying)
+
+
 @functools.cache
 def _are_known(*options: tuple[str, Any]) -> bool:
     try:

@@ -74,7 +74,7 @@ def judged_parameters(parameters: Parameters, lp: np.ndarray) -> Parameters:
 
 def mixing_doubts(
     parameters: Parameters,
-    lp: np.ndarray,
+    lp: np.ndarray | None,
     judge: Judge,
     deadline: float,
     is_tempered: bool,
@@ -84,6 +84,8 @@ def mixing_doubts(
     """`deadline`, on the monotonic clock, ends the search for a symmetry."""
     found = list(troubles(parameters))
     apart = [trouble for trouble in found if trouble.disagrees]
+    is_level_known = lp is not None
+    lp = np.zeros(next(iter(parameters.values())).draws.shape[:2]) if lp is None else lp
     level = Parameter(_LEVEL, lp, None)
     gap = level_gap(lp)
     levels_differ = bool(gap) or (np.ptp(lp) > ROUNDING and not agrees(level))
@@ -112,8 +114,10 @@ def mixing_doubts(
                 f"{more}more draws, as with target_ess=400, a longer warm-up, or a start from "
                 "optimize.",
             )
+        elif not is_level_known:
+            yield Doubt("modes", f"{opening}: they are in different modes, or have not converged.")
         else:
-            yield _modes_doubt(opening, levels_differ, is_tempered)
+            yield _modes_doubt(opening, bool(levels_differ), is_tempered)
     if slow := [trouble.text for trouble in found if not trouble.disagrees]:
         advice = "The cause above may explain it" if is_explained else "Raise num_samples or thin"
         yield Doubt("few_draws", f"Too few effective draws of {', '.join(slow)}. {advice}.")

@@ -1,5 +1,6 @@
 """R-hat and bulk ESS in JAX, for a program that must read them as arrays."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +34,22 @@ def worst_entry(parameter: Parameter, draws: Any) -> tuple[Array, Array]:
     idle = jnp.where(varies.any() | (parameter.base is None) | parameter.is_restricted, 1, jnp.inf)
     r_hat = jnp.nanmax(jnp.where(varies, r_hat, idle))
     return r_hat, jnp.nanmin(jnp.where(varies, jnp.fmin(*ess), chains * count / idle))
+
+
+def error_of_mean(values: Array) -> Array:
+    """For each entry of (chain, draw, ...), and each part of a complex one."""
+    if jnp.iscomplexobj(values):
+        return jax.lax.complex(error_of_mean(values.real), error_of_mean(values.imag))
+    (chains, count), half = values.shape[:2], values.shape[1] // 2
+    series = values.reshape(chains, count, -1).transpose(2, 0, 1)
+    series -= series.mean((1, 2), keepdims=True)
+    if half < 2:
+        errors = series.mean(2).std(1, ddof=1) / chains**0.5
+    else:
+        times = _time(jnp.concatenate([series[..., :half], series[..., -half:]], 1))
+        times = jnp.fmax(times, 1 / math.log10(chains * count))
+        errors = jnp.sqrt(series.var((1, 2)) * times / (chains * count))
+    return errors.reshape(values.shape[2:])
 
 
 def _normal_scores(values: Array) -> Array:

@@ -81,17 +81,34 @@ def doubts(parameters: Parameters, stats: dict[str, np.ndarray], run: Circumstan
     return sorted(found, key=lambda doubt: [doubt.kind != kind for kind in _FIRST])
 
 
+def doubts_of_draws(parameters: Parameters, judge: Judge) -> list[Doubt]:
+    """Of a sampler of which nothing else is known."""
+    lead = next(iter(parameters.values())).draws.shape[:2]
+    if not can_compare(*lead):
+        return [_too_few(*lead)]
+    flat = {name: x.draws.reshape(-1, *x.draws.shape[2:]) for name, x in parameters.items()}
+    with np.errstate(all="ignore"):
+        lp = judge(flat).reshape(lead) if judge else None
+        found = [x for parameter in parameters.values() for x in rounding_doubts(parameter)]
+        given = (judge, math.inf, False, bool(found), False)
+        return [*found, *mixing_doubts(parameters, lp, *given)]
+
+
+def _too_few(chains: int, draws: int) -> Doubt:
+    return Doubt(
+        "few_draws",
+        f"{chains} chains of {draws} draws are too few for any check of their agreement. Raise "
+        f"num_samples to {FEWEST_DRAWS} at the least.",
+    )
+
+
 def _agreement_doubts(
     parameters: Parameters, stats: dict[str, np.ndarray], run: Circumstances, earlier: list[Doubt]
 ) -> Iterator[Doubt]:
     lp = stats["lp"]
     chains, draws = lp.shape
     if not can_compare(chains, draws):
-        yield Doubt(
-            "few_draws",
-            f"{chains} chains of {draws} draws are too few for any check of their agreement. Raise "
-            f"num_samples to {FEWEST_DRAWS} at the least.",
-        )
+        yield _too_few(chains, draws)
         return
     parameters = judged_parameters(parameters, lp)
     is_explained = any(doubt.kind in _EXPLANATIONS for doubt in earlier)

@@ -3,7 +3,11 @@
 import math
 import sys
 import time
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmc_jax.runtime import stopwatch
 
 # Warm-up may take this share of the time that is left once the programs are compiled.
 _WARMUP_SHARE = 0.6
@@ -15,17 +19,33 @@ class OutOfTime(Exception):
     """Warm-up has used its share of `max_seconds`."""
 
 
+class Timing(NamedTuple):
+    """In seconds."""
+
+    compiling: float  # with tracing
+    warmup: float  # with the starts and the search
+    sampling: float
+
+
 class Clock:
-    def __init__(self, began: float, max_seconds: float | None, progress: bool | None) -> None:
-        self.max_seconds = max_seconds
-        self._deadline, self._warmup_deadline = began + (max_seconds or math.inf), math.inf
+    def __init__(
+        self,
+        began: tuple[float, float] | None = None,
+        max_seconds: float | None = None,
+        progress: bool | None = False,
+        unit: str = "transitions",
+    ) -> None:
+        """`began` is a reading of the stopwatch."""
+        self.max_seconds, self._laps = max_seconds, [began or stopwatch.reading()]
+        self._deadline = self._laps[0][0] + (max_seconds or math.inf)
+        self._warmup_deadline = math.inf
         is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         self._bar: Any = None
         if is_watched if progress is None else progress:
             from tqdm import tqdm
 
             layout = (
-                "{desc}: {percentage:3.0f}%|{bar}| {n}/{total} transitions [{elapsed}{postfix}]"
+                "{desc}: {percentage:3.0f}%|{bar}| {n}/{total} " + unit + " [{elapsed}{postfix}]"
             )
             self._bar = tqdm(total=0, desc="compiling", bar_format=layout, leave=bool(progress))
 
@@ -43,6 +63,15 @@ class Clock:
     @property
     def deadline(self) -> float:
         return self._deadline
+
+    def lap(self) -> None:
+        """Where the draws begin, and where they end."""
+        self._laps.append(stopwatch.reading())
+
+    @property
+    def timing(self) -> Timing:
+        spans, compiling = np.diff(self._laps, axis=0).T
+        return Timing(float(compiling.sum()), *np.maximum(spans - compiling, 0).tolist())
 
     def start_warmup(self) -> None:
         """Only the first call counts."""

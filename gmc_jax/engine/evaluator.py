@@ -53,6 +53,23 @@ def probe_of(target: Target, batch: int) -> Probe:
     return probe
 
 
+def _but_for_copies(probe: Callable[[Coordinates], Point], batch: Coordinates) -> Point:
+    """One point after another, up to the copies of the last one that fill the batch."""
+    bits = [jax.lax.bitcast_convert_type(x, jnp.uint32) for x in batch]  # so NaN equals itself
+    is_other = jnp.stack([(x != x[-1:]).reshape(len(x), -1).any(1) for x in bits]).any(0)
+    rows = jnp.arange(len(is_other))
+    last = jnp.minimum(((rows + 1) * is_other).max(), rows[-1])
+
+    def evaluate(row: Any, points: Point) -> Point:
+        found = probe(tuple(jax.lax.dynamic_slice_in_dim(x, row, 1) for x in batch))
+        put = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=row, axis=0)
+        return jax.tree.map(put, points, found._replace(coordinates=()))
+
+    zeros = jax.tree.map(jnp.zeros_like, (batch[0].reshape(len(rows), -1)[:, 0], batch))
+    points = jax.lax.fori_loop(0, last + 1, evaluate, Point((), zeros[0], *zeros))
+    return take(points, jnp.minimum(rows, last))
+
+
 class _Batched:
     """`function(target, batch, *shared)` as a program, for any number of rows."""
 
@@ -92,12 +109,18 @@ class Evaluator:
         self._density, self.layout, self.batch = density, layout, batch_size(density.code, layout)
         self._maps: dict[str, programs.Program] = {}
         self._check: Callable[[], None] = lambda: None
-        self.gradients, self._precise = 0, dict[Generators, _Batched]()
+        self._precise = dict[Generators, _Batched]()
+        # Those that were asked for; with those that filled a batch; and those that a row has.
+        self.gradients = self.evaluated = self.reported = 0
         examples = (self._blank(self.batch), np.zeros((), float_dtype()))
         worth = effort.for_probing(density.code, sum(map(size_of, layout.blocks)))
 
+        self._in_turn = xla.on_cpu() and self.batch > 1
+
         def evaluate(target: Target, coordinates: Coordinates, barrier: Any) -> Tree:
-            return probe_of(target, self.batch)(coordinates, barrier)[1:]
+            probe = functools.partial(probe_of(target, self.batch), barrier=barrier)
+            found = _but_for_copies(probe, coordinates) if self._in_turn else probe(coordinates)
+            return found[1:]
 
         self._at_points = _Batched(density, layout, evaluate, examples, "points", worth)
 
@@ -128,9 +151,19 @@ class Evaluator:
 
     def __call__(self, coordinates: Coordinates, barrier: float = 0) -> Point:
         self._check()
-        self.gradients += len(coordinates[0])
+        self._count(len(coordinates[0]), 1 if self._in_turn else self.batch)
         coordinates = tuple(np.asarray(x, self._at_points.dtype) for x in coordinates)
         return Point(coordinates, *self._at_points(coordinates, barrier))
+
+    def _count(self, points: int, batch: int) -> None:
+        self.gradients += points
+        self.evaluated += points + -points % batch
+
+    def report(self, since: int | None = None) -> int:
+        """Those since `evaluated` had that value, or else all that have not been reported."""
+        count = self.evaluated - (self.reported if since is None else since)
+        self.reported += count
+        return count
 
     def logdensity(self, positions: Tree) -> np.ndarray:
         """At a stack of positions, in the precision of the run."""
@@ -172,7 +205,7 @@ class Evaluator:
         count = program.batch * (_BATCHES_PER_CORE * num_cores() if xla.on_cpu() else 1)
         while rows := list(itertools.islice(moves, count)):
             self._check()
-            self.gradients += len(rows)
+            self._count(len(rows), program.batch)
             yield from zip(*program(np.stack(rows), anchors, point, barrier), strict=True)
 
     def _at_moves(self, generators: Generators) -> _Batched:

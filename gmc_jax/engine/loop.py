@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from gmc_jax.adaptation import step_size
-from gmc_jax.adaptation.length import jitter
+from gmc_jax.adaptation.length import MAX_GRADIENTS, jitter
 from gmc_jax.adaptation.state import Shared, Tuning
 from gmc_jax.adaptation.timetable import SURVEY, Window
 from gmc_jax.common.anywhere import choose, when
@@ -305,10 +305,13 @@ class Loop:
         metric = partition(tuning.scales, shared.tables, tuning.slots)
         gradients = jitter(iteration, shared.length, size, metric.turns)
         pace = Pace(size, gradients, shared.length, gain, levels)
+        if recipe.is_paced:
+            given = _as_given(recipe, pace)
+            pace = Pace(*choose(segment.adapts, pace[:3], given), gain, levels)
         outcome = recipe.transition.step(key, point, target, metric, pace, memory)
         rate = recipe.transition.acceptance_rate(recipe.target_acceptance_rate)
         step = choose(segment.adapts, step_size.update(step, outcome, rate, metric.turns), step)
-        return outcome.point, step, self._stats(size, outcome, shared), outcome.memory
+        return outcome.point, step, self._stats(pace.step_size, outcome, shared), outcome.memory
 
     def _stats(self, step_size: Array, outcome: Outcome, shared: Shared) -> dict[str, Array]:
         info = outcome.info
@@ -338,6 +341,17 @@ class Loop:
         real, flag, count = (jnp.zeros(len(chains.key), kind) for kind in kinds)
         info = Info(real, flag, flag, flag, flag, real, real, count, count, flag)
         return self._stats(real, Outcome(Point((), real, real, ()), info, count), shared)
+
+
+def _as_given(recipe: Recipe, tuned: Pace) -> tuple[Array, Array, Array]:
+    """A trajectory lasts about as long as was tuned, if what the user has left free allows that."""
+    size: Any = recipe.step_size
+    count: Any = recipe.num_integration_steps
+    one = jnp.ones_like(tuned.step_size)
+    duration = tuned.gradients * tuned.step_size
+    size = one * size if size else jnp.minimum(tuned.step_size, duration / (count or 1))
+    count = one * count if count else jnp.clip(jnp.ceil(duration / size), 1, MAX_GRADIENTS)
+    return size, count, count
 
 
 def _after_jump(

@@ -1,5 +1,6 @@
 """Driving the loop from the host: in chunks, so that progress shows and Ctrl-C is heard."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -30,6 +31,7 @@ from gmc_jax.recipe import Recipe
 from gmc_jax.runtime import effort, programs, thread_pool, workers
 from gmc_jax.runtime.density import Code, Density
 from gmc_jax.runtime.memory import bytes_of, check_room, device_memory
+from gmc_jax.runtime.stopwatch import compiling
 
 _CHUNK_SECONDS = 0.5
 # A CPU's group clears its buffers at every call, so they are small. All together have a limit too.
@@ -89,6 +91,11 @@ class Runner:
             cuda_graphs=cuda_graphs
         )
         self._programs: dict[Any, Any] = {}
+        self._last_program = None
+        # Data that is NaN is no support to hunt for.
+        arrays = (x for x in density.data.args if isinstance(x, np.ndarray))
+        has_nan = any(x.dtype.kind == "f" and np.isnan(x).any() for x in arrays)
+        self._work_of_a_try = math.inf if has_nan else recipe.frame_work
         self._resident: dict[str, tuple[list[Any], Any]] = {}
         # All hosts must make the same calls, so there the clock cannot set the chunks.
         self._is_timed = not devices or len({device.process_index for device in devices}) == 1
@@ -129,7 +136,7 @@ class Runner:
     def _candidates(self, rng_key: jax.Array, starts: list[Any]) -> tuple[Search, Any]:
         recipe, layout = self.recipe, self.recipe.layout
         search = Search.of(
-            layout, starts, self.num_chains, self.probe.batch, recipe.frame_work, recipe.has_walls
+            layout, starts, self.num_chains, self.probe.batch, self._work_of_a_try, recipe.has_walls
         )
         code, data = (self.code, self._data) if recipe.has_walls else (None, None)
 
@@ -223,6 +230,7 @@ class Runner:
         """Each chunk is handed over while the next one runs."""
         state = state.in_chart(self.recipe)
         program = self.prepare(state)
+        is_new, self._last_program = self.devices and program is not self._last_program, program
         if not self.devices and (limit := device_memory()) < math.inf:
             check_room(
                 program.bytes, f"The steps of {self.num_chains:,} chains", FEWER_CHAINS, limit
@@ -249,7 +257,9 @@ class Runner:
             part = segment._replace(first=first, end=min(first + count * segment.thin, segment.end))
 
             def run(group: Any) -> Any:
-                outcome = program(group, *inputs, _typed(part))
+                # A program that is spread over devices compiles at its first call.
+                with compiling() if is_new and first == segment.first else contextlib.nullcontext():
+                    outcome = program(group, *inputs, _typed(part))
                 if len(groups) > 1:
                     outcome[0].others[0].block_until_ready()
                 return jax.tree.map(np.asarray, outcome) if self.devices else outcome

@@ -33,7 +33,7 @@ def search(
     """It climbs from the chains too. `are_given` says that those and the `leads` are the user's."""
     recipe, probe, clock = runner.recipe, runner.probe, runner.clock
     cold = (slice(None), 0) if recipe.num_temperatures else slice(None)
-    before, key = probe.gradients, ~state.key[0] ^ np.array([1, 0], np.uint32)
+    key = ~state.key[0] ^ np.array([1, 0], np.uint32)
     with np.errstate(all="ignore"):
         points = take(state.tuner.point, cold)
         surveyor = Surveyor(recipe, probe, points, take(state.tuner.tuning.scales, cold))
@@ -44,8 +44,7 @@ def search(
             found.follow(leads, are_given=are_given)
         reserve = (1 - _SEARCH_SHARE) * clock.seconds_left
         found.explore(lambda: clock.seconds_left >= reserve)
-        plan = make_plan(found, led_to, ends, superchain_ids(runner.num_chains))
-    return plan._replace(gradients=probe.gradients - before)
+        return make_plan(found, led_to, ends, superchain_ids(runner.num_chains))
 
 
 def search_and_warm_up(
@@ -114,7 +113,6 @@ def with_record(warmed: Warmed, plan: Plan) -> Warmed:
     history = jax.tree.map(
         lambda x: np.array(x) if len(x) else np.zeros((1, *x.shape[1:]), x.dtype), warmed.history
     )
-    history.gradients[:1] += plan.gradients
     history.search[:1] = plan.findings
     return warmed._replace(history=history, plan=plan)
 

@@ -124,19 +124,21 @@ class TracedRunner:
         tuner, notes, row = update(state.tuner, notes, state.swaps, window, draws)
         return state._replace(tuner=tuner).with_fresh_counts(), notes, row
 
-    def run(self, begun: Begun, count: int = 0, thin: int = 1) -> tuple[RunState, Row, Kept | None]:
-        """Warm up, and then keep `count` draws."""
+    def run(
+        self, begun: Begun, count: int = 0, thin: int = 1, first: int = 0
+    ) -> tuple[RunState, Row, Kept | None]:
+        """Warm up, and then keep `count` draws. Their transitions are numbered from `first` on."""
         (state, notes, agenda, findings, gradients), kept = begun, None
-        drawing, rows = Segment(agenda.end, agenda.end + count * thin, thin), len(agenda.windows)
+        drawing, rows = Segment(first, first + count * thin, thin), len(agenda.windows)
         blank = no_rows(state.tuner)
         history = jax.tree.map(lambda x: jnp.zeros((rows or 1, *x.shape[1:]), x.dtype), blank)
         if agenda.windows:
             state, history, kept = self._windows(agenda, state, notes, history, drawing, count)
         elif count:
             state, kept = self.advance(state, drawing, count, 0)
-        first, dtype = (history.transitions > 0).argmax(), history.search.dtype
+        row, dtype = (history.transitions > 0).argmax(), history.search.dtype
         history = history._replace(
-            gradients=history.gradients.at[first].add(jnp.asarray(gradients, dtype)),
+            gradients=history.gradients.at[row].add(jnp.asarray(gradients, dtype)),
             search=history.search.at[0].set(jnp.stack([jnp.asarray(x, dtype) for x in findings])),
         )
         return state, history, kept
@@ -148,14 +150,14 @@ class TracedRunner:
         recipe, windows, capacity = self.loop.recipe, agenda.windows, max(count, 1)
         rows = window_rows(recipe, self.num_chains, state.tuner.shared.length.dtype.itemsize)
         rows = min(rows, max(window.size for window in windows))
-        segments = stacked([*(Segment.of(window, rows) for window in windows), last])
+        starts = np.array([*(window.start for window in windows), agenda.end])
+        numbered = (x._replace(start=x.start + last.first - agenda.end) for x in windows)
+        segments = stacked([*(Segment.of(window, rows) for window in numbered), last])
         plans = jax.tree.map(jnp.asarray, (segments, stacked(windows + windows[-1:])))
 
         def next_index(notes: Notes, least: Any) -> Any:
             """Of the first window from there on that any run of a batch needs."""
-            is_needed = in_any_batch(notes.needs(segments.first)) & (
-                np.arange(len(windows) + 1) >= least
-            )
+            is_needed = in_any_batch(notes.needs(starts)) & (np.arange(len(windows) + 1) >= least)
             return jnp.where(is_needed.any(), is_needed.argmax(), len(windows) + 1).astype(np.int32)
 
         def turn(now: Any) -> Any:
@@ -167,7 +169,7 @@ class TracedRunner:
             blank = jax.tree.map(lambda x: jnp.zeros_like(x[0]), history)
             ended = functools.partial(self.end_window, agenda, state, notes, window, draws)
             after = when(segment.adapts, ended, (state, notes, blank))
-            is_needed = if_batched(notes.needs(segment.first))
+            is_needed = if_batched(notes.needs(jnp.asarray(starts)[index]))
             state, notes, row = choose(is_needed, after, (before, notes, blank))
             history = jax.tree.map(lambda x, y: x.at[index].set(y, mode="drop"), history, row)
             moved = (

@@ -58,7 +58,7 @@ class _Windows:
         for window in agenda.windows:
             if not notes.needs(window.start) or 0 < agenda.followed <= window.start:
                 continue
-            window, before = upgrade.planned(window) if upgrade else window, runner.probe.gradients
+            window, before = upgrade.planned(window) if upgrade else window, runner.probe.evaluated
             self._expect(window, agenda)
             state, draws = runner.run_window(
                 self.state, window._replace(start=self.done), self._check
@@ -68,7 +68,7 @@ class _Windows:
             self.done, self.rows = self.done + window.size, [*self.rows, row]
             if upgrade:
                 tuner, row, phase = upgrade(agenda, state.tuner, after, window, draws)
-                row = row._replace(gradients=row.gradients + runner.probe.gradients - before)
+                row = row._replace(gradients=row.gradients + runner.probe.report(since=before))
                 self.state, self.rows[-1] = self.state._replace(tuner=tuner), row
                 if phase is not None and (phase <= LEARN or agenda.is_elastic):
                     return notes, window, phase

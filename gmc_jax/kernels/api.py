@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gmc_jax.common import jaxprs
 from gmc_jax.common.checks import (
+    as_part_of_a_program,
     check_choice,
     check_count,
     check_key,
     check_positive,
     float_dtype,
-    with_plain_settings,
 )
 from gmc_jax.common.doubts import warn
 from gmc_jax.common.trees import Tree, is_traced
@@ -118,7 +119,7 @@ def _kernel(target: Target, step_size: Any, metric: Any, transition: Callable[..
         point, info = transition(key, point, target, _partition(layout, metric, point), size)
         return state_at(layout, point), info
 
-    return Kernel(with_plain_settings(init), with_plain_settings(step))
+    return Kernel(as_part_of_a_program(init), as_part_of_a_program(step))
 
 
 def hmc(
@@ -155,6 +156,7 @@ def hmc(
     num_steps = _num_steps(num_integration_steps)
     target = Target.of(logdensity_fn, Layout.of(manifold), inequalities)
     check_positive("jitter", jitter, allow_zero=True)
+    jitter = jitter if is_traced(jitter) else float(np.asarray(jitter))
     if not is_traced(jitter) and jitter >= 1:
         raise ValueError(
             f"jitter is a share of step_size, so it must be under 1, but it is {jitter}."
@@ -286,7 +288,7 @@ def langevin(
         moved, momentum, info = langevin_step(key, point, momentum, target, own, size, keep)
         return state_at(layout, moved, momentum), info
 
-    return Kernel(with_plain_settings(init), with_plain_settings(step))
+    return Kernel(as_part_of_a_program(init), as_part_of_a_program(step))
 
 
 def open_kernel(kernel: Callable[..., Kernel], manifold: Tree, **fixed: Any) -> OpenKernel:
@@ -327,4 +329,4 @@ def open_kernel(kernel: Callable[..., Kernel], manifold: Tree, **fixed: Any) -> 
         closed = kernel(logdensity_fn, manifold, **{**fixed, **parameters})
         return closed.step(rng_key, state_at(layout, point, momentum))
 
-    return OpenKernel(with_plain_settings(init), with_plain_settings(step))
+    return OpenKernel(as_part_of_a_program(init), as_part_of_a_program(step))

@@ -1,5 +1,6 @@
 """A user's log density, as a function of the sampler's coordinates."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gmc_jax.common.meshes import as_the_user_traces
 from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.manifolds.layout import Coordinates, Layout
 
@@ -86,7 +88,7 @@ def differentiate(logdensity_fn: Callable[[Tree], Any]) -> Callable[[Tree], tupl
             except Exception:
                 raise error from None
 
-    return value_and_grad
+    return functools.partial(as_the_user_traces, value_and_grad, checked)
 
 
 def in_forward_mode(function: Callable[[Tree], Array]) -> Callable[[Tree], Array]:

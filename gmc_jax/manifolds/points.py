@@ -28,6 +28,10 @@ NEAR = 0.02
 Run = Callable[..., Any]
 
 
+class BadPoint(ValueError):
+    """It has the right shape, but is not on the manifold."""
+
+
 def leaves_like(layout: Layout, tree: Tree, what: str, *, may_lack: bool = False) -> list[Any]:
     """One entry of `tree` for each factor. Lists, tuples and dicts may stand in for each other.
 
@@ -191,11 +195,11 @@ def _check_point(
 ) -> None:
     base = unwrap(factor)[0]
     if not np.isfinite(given).all():
-        raise ValueError(f"{label} must be finite, but it holds NaN or infinity.")
+        raise BadPoint(f"{label} must be finite, but it holds NaN or infinity.")
     if isinstance(base, Implicit):
         _check_solution(label, base, given.reshape(-1, *base.shape), nearest)
     if isinstance(base, SpecialOrthogonal) and (np.linalg.det(given) < -0.5).any():
-        raise ValueError(
+        raise BadPoint(
             f"{label} has determinant -1, so it is a reflection, but {factor!r} wants a rotation. "
             "Negate one column."
         )
@@ -204,28 +208,28 @@ def _check_point(
     distance = np.abs(np.asarray(nearest) - given).max()
     if not isinstance(base, Circle) and not distance <= NEAR * max(1, np.abs(given).max()):
         fault = "is zero" if not given.any() else f"is far from the manifold (by {distance:.3g})"
-        raise ValueError(
+        raise BadPoint(
             f"{label} {fault}, but a point of {factor!r} is wanted. "
             "The manifold's method nearest moves a nonzero array onto it."
         )
     if isinstance(base, Transformed) and not (np.isfinite(free).all() and np.isfinite(point).all()):
-        raise ValueError(f"{label} is on or outside the edge of {factor!r}; start strictly inside.")
+        raise BadPoint(f"{label} is on or outside the edge of {factor!r}; start strictly inside.")
 
 
 def _check_pose(label: str, factor: Manifold, given: np.ndarray, nearest: np.ndarray) -> None:
     """A long shift must not excuse a wrong rotation."""
     if np.abs(given - nearest)[..., -1, :].max() > NEAR:
-        raise ValueError(f"{label} must end in the row [0, ..., 0, 1]. Is it transposed?")
+        raise BadPoint(f"{label} must end in the row [0, ..., 0, 1]. Is it transposed?")
     if not np.abs(given - nearest).max() <= NEAR:
-        raise ValueError(f"{label} must hold a rotation in its top left block, as {factor!r} does.")
+        raise BadPoint(f"{label} must hold a rotation in its top left block, as {factor!r} does.")
 
 
 def _check_solution(label: str, manifold: Implicit, arrays: Any, nearest: Any) -> None:
     jacobians = np.asarray(jax.jit(jax.vmap(manifold._jacobian))(arrays))
     if not np.isfinite(jacobians).all() or rank_of(jacobians).min() < manifold._rank:
-        raise ValueError(
+        raise BadPoint(
             f"The Jacobian of the constraint loses rank at {label}: its equations are dependent "
             "there, though not elsewhere. Start away from the singular point."
         )
     if not np.isfinite(nearest).all():
-        raise ValueError(f"The constraint has no solution near {label}.")
+        raise BadPoint(f"The constraint has no solution near {label}.")

@@ -94,6 +94,24 @@ def read_positive(name: str, value: Any) -> Any:
     return array
 
 
+def read_padded(name: str, table: Any, mask: Any) -> tuple[Any, Any]:
+    """The table with a row that counts in place of any padding; and a column of 1 and 0."""
+    rows = read_array(name, table)
+    if mask is None or rows.ndim != 2:
+        return rows, np.ones((*rows.shape[:1], 1))
+    xp: Any = jnp if is_traced((rows, mask)) else np
+    is_used = xp.asarray(mask) != 0
+    if is_used.shape != rows.shape[:1]:
+        raise ValueError(
+            f"mask must have a flag for each of the {len(rows)} rows of {name}, but its shape is "
+            f"{is_used.shape}."
+        )
+    if not (is_traced(is_used) or is_used.any()):
+        raise ValueError(f"mask leaves no row of {name}.")
+    rows = xp.where(is_used[:, None], rows, xp.asarray(rows)[is_used.argmax()][None])
+    return rows, is_used[:, None].astype(rows.dtype)
+
+
 def read_unit_rows(name: str, table: Any) -> Any:
     rows = read_table(name, table)
     lengths = namespace(rows).linalg.norm(rows, axis=1, keepdims=True)

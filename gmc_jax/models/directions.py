@@ -25,6 +25,7 @@ from gmc_jax.models.base import (
     Model,
     log_normal_prior,
     principal_axes,
+    read_padded,
     read_positive,
     read_unit_rows,
     with_starts,
@@ -39,7 +40,9 @@ _SIGN_PULL = 10
 
 
 @full_precision()
-def mean_direction(directions: Any, law: str = "fisher", *, prior_scale: float = 3.0) -> Model:
+def mean_direction(
+    directions: Any, law: str = "fisher", *, prior_scale: float = 3.0, mask: Any = None
+) -> Model:
     """Directions that scatter about a mean. It warns of rows at both ends of an axis.
 
     For "fisher" (von Mises-Fisher) the parameters are `mean` (uniform) and `concentration` κ. For
@@ -51,27 +54,29 @@ def mean_direction(directions: Any, law: str = "fisher", *, prior_scale: float =
         directions: A unit vector in each row. `from_degrees` makes them from angles.
         law: "fisher", or in three dimensions "kent".
         prior_scale: The log of the concentration is N(0, prior_scale²).
+        mask: A flag for each row. A False one is padding, which may hold anything.
 
     >>> gmc.models.mean_direction([[0, 0.6, 0.8], [0, 0, 1]]).manifold["mean"]
     Sphere(n=3)
     """
     check_choice("law", law, ("fisher", "kent"))
-    rows = read_unit_rows("directions", directions)
-    if not is_traced(rows) and (count := _reversed_rows(rows)):
+    rows, weights = read_padded("directions", directions, mask)
+    rows, used = read_unit_rows("directions", rows), weights.sum()
+    if not is_traced(rows) and (count := _reversed_rows(rows[weights[:, 0] > 0])):
         text = (
-            f"The directions lie at both ends of an axis, {count} of {len(rows)} at the far one, "
+            f"The directions lie at both ends of an axis, {count} of {used:.0f} at the far one, "
             "so their mean says little. If x and -x are the same, use axial_data. If some are "
             "reversed, negate those first."
         )
         warn([Doubt("axial", text)])
-    xp, total = namespace(rows), rows.sum(0)
+    xp, total = namespace(rows), (weights * rows).sum(0)
     resultant = xp.linalg.norm(total)
     centre = xp.where(resultant > 0, total / xp.where(resultant > 0, resultant, 1), rows[0])
-    scatter = ((rows - centre[None]) ** 2).sum() / 2
+    scatter = (weights * (rows - centre[None]) ** 2).sum() / 2
     scale = read_positive("prior_scale", prior_scale)
-    arrays = (centre, resultant, float(len(rows)), scatter, scale)
+    arrays = (centre, resultant, used, scatter, scale)
     if law == "kent":
-        return _kent_model(rows, arrays)
+        return _kent_model(weights * rows, arrays)
     return Model(_fisher, {"mean": Sphere(rows.shape[1]), "concentration": Positive()}, arrays)
 
 
@@ -103,7 +108,7 @@ def _kent_model(rows: Any, arrays: tuple[Any, ...]) -> Model:
     root, across = xp.sqrt(values)[:, None] * vectors.T, xp.linalg.svd(centre[None])[2][1:]
     spreads, within = principal_axes(matmul(rows, across.T))
     major = matmul(within[:, 0], across)
-    precisions = len(rows) / xp.maximum(spreads, 1e-6 * spreads[0] + _LEAST_SPREAD)
+    precisions = arrays[2] / xp.maximum(spreads, 1e-6 * spreads[0] + _LEAST_SPREAD)
     start = {
         "axes": xp.stack([centre, major, xp.cross(centre, major)], 1),
         "concentration": precisions.mean(),
@@ -140,7 +145,9 @@ def _fisher(
 
 
 @full_precision()
-def axial_data(axes: Any, law: str = "watson", *, prior_scale: float = 3.0) -> Model:
+def axial_data(
+    axes: Any, law: str = "watson", *, prior_scale: float = 3.0, mask: Any = None
+) -> Model:
     """Axes, for which x and −x are the same.
 
     For "watson" the parameters are `axis` μ (uniform) and `concentration` κ, in exp(κ (μ·x)²); a
@@ -155,17 +162,19 @@ def axial_data(axes: Any, law: str = "watson", *, prior_scale: float = 3.0) -> M
         axes: A unit vector in each row.
         law: "watson" or "bingham".
         prior_scale: For Watson asinh κ is N(0, prior_scale²), and for Bingham each log κ.
+        mask: A flag for each row. A False one is padding, which may hold anything.
 
     >>> rows = gmc.distributions.Watson([0, 0, 1], 20.0).sample(jax.random.key(0), 100)
     >>> float(abs(gmc.models.axial_data(rows).initial_position["axis"][2]).round(1))
     1.0
     """
     check_choice("law", law, ("watson", "bingham"))
-    rows = read_unit_rows("axes", axes)
-    xp, (count, n) = namespace(rows), rows.shape
+    rows, weights = read_padded("axes", axes, mask)
+    rows = weights * read_unit_rows("axes", rows)
+    xp, count, n = namespace(rows), weights.sum(), rows.shape[1]
     values, vectors = principal_axes(rows)
     root = xp.sqrt(values)[:, None] * vectors.T
-    arrays = (root, float(count), read_positive("prior_scale", prior_scale))
+    arrays = (root, count, read_positive("prior_scale", prior_scale))
     spreads = xp.maximum(values / count, _LEAST_SPREAD)
     if law == "bingham":
         turn = vectors * xp.where(np.arange(n) == 0, xp.sign(xp.linalg.det(vectors)), 1)[None]
@@ -186,7 +195,7 @@ def axial_data(axes: Any, law: str = "watson", *, prior_scale: float = 3.0) -> M
     return with_starts(_watson, manifold, arrays, starts, is_close & are_apart & (n > 2), ("axis",))
 
 
-def _cluster_over_girdle(values: Any, count: int, n: int) -> Any:
+def _cluster_over_girdle(values: Any, count: Any, n: int) -> Any:
     """The log ratio of the two greatest Watson likelihoods, by quadrature along the axis."""
     xp, sizes = namespace(values), np.geomspace(0.01, 1e4, 400)
     angles = (np.arange(2000) + 0.5) * np.pi / 4000

@@ -19,6 +19,7 @@ from gmc_jax.models.base import (
     Model,
     log_normal_prior,
     principal_axes,
+    read_padded,
     read_positive,
     read_table,
     with_starts,
@@ -42,7 +43,7 @@ class _Whole(NamedTuple):
 
 
 @full_precision()
-def probabilistic_pca(data: Any, rank: int, *, prior_scale: float = 3.0) -> Model:
+def probabilistic_pca(data: Any, rank: int, *, prior_scale: float = 3.0, mask: Any = None) -> Model:
     """Rows y ~ N(0, U diag(l) Uᵀ + s I). The parameters are `axes` U, `variances` l and `noise` s.
 
     U is uniform. Align with `result.align("axes", permute_with=["variances"])`.
@@ -51,12 +52,15 @@ def probabilistic_pca(data: Any, rank: int, *, prior_scale: float = 3.0) -> Mode
         data: A row for each case, with centred columns. An entry that is NaN is summed out.
         rank: The number of axes.
         prior_scale: The logs of l and s are N(0, prior_scale²).
+        mask: A flag for each row. A False one is padding, which may hold anything.
 
     >>> data = jax.random.normal(jax.random.key(0), (50, 6))
     >>> gmc.models.probabilistic_pca(data, 2).manifold["axes"]
     Stiefel(n=6, p=2)
     """
-    rows, rank = read_table("data", data, allow_nan=True), check_count("rank", rank)
+    rows, weights = read_padded("data", data, mask)
+    rows, rank = read_table("data", rows, allow_nan=True), check_count("rank", rank)
+    rows = namespace(rows).where(weights > 0, rows, np.nan)
     xp, (count, size) = namespace(rows), rows.shape
     if rank >= size:
         raise ValueError(f"rank must be less than the {size} columns of data, but it is {rank}.")

@@ -10,12 +10,17 @@ from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.trees import is_traced
 from gmc_jax.common.xla import full_precision
 from gmc_jax.manifolds.rotations import SpecialOrthogonal
-from gmc_jax.models.base import Model, read_positive, read_table
+from gmc_jax.models.base import Model, read_padded, read_positive, read_table
 
 
 @full_precision()
 def rigid_registration(
-    source: Any, target: Any, *, noise_scale: float = 1.0, outlier_share: float = 0.4
+    source: Any,
+    target: Any,
+    *,
+    noise_scale: float = 1.0,
+    outlier_share: float = 0.4,
+    mask: Any = None,
 ) -> Model:
     """Each target point is normal about a rotated source point, or else an outlier.
 
@@ -27,11 +32,13 @@ def rigid_registration(
         target: A point in each row, in any order.
         noise_scale: The standard deviation of each coordinate.
         outlier_share: The prior chance that a target point is an outlier.
+        mask: A flag for each row of the target. A False one is padding, which may hold anything.
 
     >>> points = jax.random.normal(jax.random.key(0), (20, 3))
     >>> gmc.models.rigid_registration(points, points).manifold
     {'rotation': SpecialOrthogonal(n=3)}
     """
+    target, weights = read_padded("target", target, mask)
     source, target = read_table("source", source), read_table("target", target)
     size = source.shape[1]
     if target.shape[1] != size:
@@ -45,8 +52,8 @@ def rigid_registration(
         raise ValueError("target is flat along an axis, so its bounding box has no volume.")
     # As odds against an outlier, which have no units.
     odds = (1 / outlier_share - 1) / len(source) * (sides / scale / math.sqrt(math.tau)).prod()
-    constant = len(target) * (xp.log(outlier_share) - xp.log(sides).sum())
-    arrays = (source.T / scale, target.T / scale, odds, constant)
+    constant = weights.sum() * (xp.log(outlier_share) - xp.log(sides).sum())
+    arrays = (source.T / scale, target.T / scale, odds * weights[:, 0], constant)
     return Model(_logdensity, {"rotation": SpecialOrthogonal(size)}, arrays)
 
 

@@ -22,6 +22,7 @@ from gmc_jax.numpyro.distributions import (  # noqa: E402
 )
 from gmc_jax.numpyro.fast import evidence, resume, sample  # noqa: E402
 from gmc_jax.numpyro.kernel import GeodesicNUTS  # noqa: E402
+from gmc_jax.numpyro.many import sample_many  # noqa: E402
 
 __all__ = [
     "AngularCentralGaussian",
@@ -38,4 +39,5 @@ __all__ = [
     "evidence",
     "resume",
     "sample",
+    "sample_many",
 ]

@@ -29,6 +29,7 @@ from gmc_jax.runtime.args import check_args
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.sampling import resume as resuming
 from gmc_jax.sampling import sample as sampling
+from gmc_jax.sampling.carry import carried
 from gmc_jax.sampling.evidence import Evidence, integrate, reported
 from gmc_jax.sampling.options import ResumeCall, SampleCall
 
@@ -64,8 +65,8 @@ def sample(
     (4, 1000, 3)
     """
     given = (rng_key, model, args, kwargs, init_strategy, forward_mode_differentiation, options)
-    with _prepared(*given) as (call, finish):
-        return sampling.report(finish(sampling.run(call)))
+    with prepared(*given) as (call, finish):
+        return carried(sampling.report(finish(sampling.run(call))), _as_given(call, options))
 
 
 def evidence(
@@ -95,14 +96,19 @@ def evidence(
     True
     """
     given = (rng_key, model, args, kwargs, init_strategy, forward_mode_differentiation, options)
-    with with_constants(), _prepared(*given) as (call, finish):
+    with with_constants(), prepared(*given) as (call, finish):
         found, doubts = integrate(call)
         doubts += constant_doubts(bind(model, check_args(args), kwargs), check_key(rng_key))
-        return reported(dataclasses.replace(found, result=finish(found.result)), doubts)
+        found = dataclasses.replace(found, result=finish(found.result))
+        return reported(found, doubts, _as_given(call, options))
+
+
+def _as_given(call: SampleCall, options: dict[str, Any]) -> SampleCall:
+    return dataclasses.replace(call, warm_start=options.get("warm_start"))
 
 
 @contextlib.contextmanager
-def _prepared(
+def prepared(
     rng_key: Array,
     model: Callable[..., Any],
     args: tuple[Any, ...],
@@ -113,7 +119,7 @@ def _prepared(
 ) -> Iterator[tuple[SampleCall, Callable[[Result], Result]]]:
     """The call of `gmc_jax.sample`, and what gives its result the model."""
     refuse_in_sample(options)
-    bound, sites = _read(model, args, kwargs)
+    bound, sites = read_model(model, args, kwargs)
     density = sites.density(bound, forward_mode_differentiation)
     call = SampleCall(
         **sampling.with_defaults(sampling.sample, rng_key, density, sites.manifold, **options)
@@ -139,7 +145,7 @@ def _prepared(
                 lambda result: _with_model(result, sites, bound, call.record),
             )
         except NoStart as error:
-            raise ValueError(bad_datum(bound) or error) from None
+            raise NoStart(bad_datum(bound) or error) from None
 
 
 def resume(
@@ -168,7 +174,7 @@ def resume(
     >>> gmc.numpyro.resume(first, model, num_samples=500).draws["x"].shape
     (4, 1500, 3)
     """
-    bound, sites = _read(model, args, kwargs)
+    bound, sites = read_model(model, args, kwargs)
     density = sites.density(bound, forward_mode_differentiation)
     options = {"manifold": sites.manifold, "num_samples": num_samples} | options
     call = ResumeCall(**sampling.with_defaults(resuming.resume, result, density, **options))
@@ -185,7 +191,7 @@ def resume(
 
 
 @with_plain_settings
-def _read(model: Any, args: Any, kwargs: Any) -> tuple[Bound, Sites]:
+def read_model(model: Any, args: Any, kwargs: Any) -> tuple[Bound, Sites]:
     bound = bind(model, check_args(args), kwargs)
     with inspected():
         return bound, Sites.of(bound, uses_charts=True)
@@ -228,15 +234,17 @@ def _with_model(result: Result, sites: Sites, model: Bound, record: Any) -> Resu
             doubts += checked(f"the bounds of {name}", angle_doubts, name, bounds, draws)
     settings = dataclasses.replace(result._settings, doubts=tuple(doubts), record=record)
 
-    def judge(draws: dict[str, Any]) -> np.ndarray:
-        def logdensity(values: Values) -> Array:
-            return sites.logdensity(model, sites.position(model, values))
-
-        with inspected():
-            return run_once(None, jax.vmap(logdensity), {k: draws[k] for k in sites.manifold})
-
+    judge = functools.partial(logdensity_of, sites, model)
     known = result._attached.judge or (judge if record is None else None)
     attached = result._attached._replace(
         judge=known, extras=functools.partial(extras, sites, model)
     )
     return dataclasses.replace(result, _settings=settings)._with(attached)
+
+
+def logdensity_of(sites: Sites, model: Bound, draws: dict[str, Any]) -> np.ndarray:
+    def logdensity(values: Values) -> Array:
+        return sites.logdensity(model, sites.position(model, values))
+
+    with inspected():
+        return run_once(None, jax.vmap(logdensity), {k: draws[k] for k in sites.manifold})

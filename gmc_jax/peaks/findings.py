@@ -18,8 +18,15 @@ class Findings(NamedTuple):
     their_share: Numbers = 0
     few_visits: Numbers = 0  # to a mode of weight, if they were too few
     is_crowded: Numbers = 0  # not all that have weight got a chart
+    is_unbridged: Numbers = 0  # those charts were not enough for the evidence under a trace
 
     def doubts(self) -> Iterator[Doubt]:
+        if self.is_unbridged:
+            yield Doubt(
+                "evidence",
+                "Under jit or vmap the evidence has one bridge, from the charts of the modes and "
+                "copies that the search found, and here that was not enough. Make a plain call.",
+            )
         if self.is_crowded:
             yield Doubt(
                 "mode_search",

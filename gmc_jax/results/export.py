@@ -8,10 +8,11 @@ import numpy as np
 
 from gmc_jax.common.checks import import_extra
 from gmc_jax.common.trees import Tree, named_leaves
-from gmc_jax.common.xla import safe_jit
 from gmc_jax.diagnostics.batch import stacked
 from gmc_jax.diagnostics.quantities import Parameter, quantities
 from gmc_jax.manifolds.grassmann import Grassmann
+from gmc_jax.runtime.effort import LARGE_ARRAYS, Effort
+from gmc_jax.runtime.programs import run_once
 
 
 class Extras(NamedTuple):
@@ -24,7 +25,10 @@ class Extras(NamedTuple):
 
 def pointwise(function: Any, draws: Tree) -> Tree:
     of_chain = functools.partial(jax.lax.map, function, batch_size=64)
-    return safe_jit(functools.partial(jax.lax.map, of_chain))(draws)
+    # The data sets of a batch then share one program.
+    return run_once(
+        None, functools.partial(jax.lax.map, of_chain), draws, effort=Effort(LARGE_ARRAYS)
+    )
 
 
 def _posterior(parameters: dict[str, Parameter]) -> dict[str, Any]:
@@ -91,6 +95,7 @@ def to_arviz(
     groups["sample_stats"] = {name: np.asarray(x) for name, x in stats.items()}
     dims = {names[name]: listed for name, listed in dims.items() if name in names}
     given = dict(dims)
+    observed = groups.pop("observed_data", {}) if batch else {}
     for group in groups.values() if batch else ():
         # ArviZ reads the first two axes as the chain and the draw.
         for name, x in group.items():
@@ -108,4 +113,11 @@ def to_arviz(
     for name in groups if batch else ():
         dataset = data[name] if arviz.__version__.startswith("0.") else data[name].to_dataset()
         data[name] = dataset.transpose(*leading, ...)
+    if observed:
+        own = {k: [*leading, *given.get(k, [])] for k in observed}
+        if arviz.__version__.startswith("0."):
+            data.extend(arviz.from_dict(observed_data=observed, coords=coords, dims=own))
+        else:
+            more = arviz.from_dict({"observed_data": observed}, coords=coords, dims=own)
+            data["observed_data"] = more["observed_data"]
     return data

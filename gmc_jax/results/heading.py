@@ -4,10 +4,27 @@ from typing import Any
 
 import numpy as np
 
+from gmc_jax.metrics.tables import KINDS
 
-def listed_metrics(metrics: dict[str, str]) -> str:
-    kinds = set(metrics.values())
-    return kinds.pop() if len(kinds) == 1 else ", ".join(f"{v} ({k})" for k, v in metrics.items())
+_KERNELS = {"hmc": "HMC", "nuts": "NUTS", "langevin": "Langevin steps"}
+_MOVES = {
+    "unit": "along geodesics",
+    "frame": "along geodesics, with fitted scales",
+    "dense": "along geodesics, with a covariance for each column",
+    "joint": "along geodesics, with a covariance over parameters",
+    "normal": "about a normal approximation",
+    "chart": "with a funnel straightened",
+    "modes": "about a normal approximation at each mode",
+}
+
+
+def _how(result: Any) -> str:
+    """By the richest metric of any block."""
+    saved, used = result._checkpoint, set(result.metric.values())
+    if all(np.all(table.arrays.get("omega", 1)) for table in saved.metric.tables):
+        used |= {KINDS[k] for k in saved.kinds}
+    used |= {"chart"} if saved.is_mapped else set()
+    return next(text for name, text in reversed(_MOVES.items()) if name in used)
 
 
 def heading(result: Any) -> str:
@@ -16,7 +33,7 @@ def heading(result: Any) -> str:
 
     (chains, draws), kernel = result.stats["lp"].shape, result._settings.recipe.kernel
     text = (
-        f"{chains} chains of {draws} draws; {kernel}, metric {listed_metrics(result.metric)}; "
+        f"{chains} chains of {draws} draws by {_KERNELS.get(kernel, kernel)}, {_how(result)}; "
         f"{mean('n_steps'):.1f} gradients a draw, acceptance {mean('acceptance_rate'):.2f}"
     )
     for name, event in (("failed", "had a failed step"), ("outside_support", "left the support")):
@@ -53,9 +70,10 @@ def _modes(count: float) -> str:
     return f"{count:.0f} mode{'s' * int(count != 1)}"
 
 
-def batch_heading(result: Any) -> str:
-    *shape, chains, draws = result.stats["lp"].shape
+def batch_heading(shape: tuple[int, ...], gradients: float) -> str:
+    """`shape` is that of a statistic."""
+    *batch, chains, draws = shape
     return (
-        f"{' by '.join(f'{x:,}' for x in shape)} runs of {chains} chains of {draws} draws; "
-        f"{np.asarray(result.stats['n_steps']).mean():.1f} gradients a draw"
+        f"{' by '.join(f'{x:,}' for x in batch)} runs of {chains} chains of {draws} draws; "
+        f"{gradients:.1f} gradients a draw"
     )

@@ -13,7 +13,6 @@ from gmc_jax.diagnostics.tables import as_html, as_text
 from gmc_jax.diagnostics.trust import listed_funnels
 from gmc_jax.engine.checkpoint import metric_names
 from gmc_jax.engine.settings import Settings
-from gmc_jax.results.heading import listed_metrics
 
 _HEADER = ["window", "transitions", "gradients", "step size", "length", "metric", "divergences"]
 
@@ -93,7 +92,7 @@ def warmup_table(history: Row, settings: Settings, is_reparameterized: bool) -> 
     history, rows = jax.tree.map(np.asarray, history), []
     for i in np.flatnonzero(history.transitions):
         row = take(history, i)
-        metric = listed_metrics(metric_names(settings, row.kinds))
+        metric = _listed_metrics(metric_names(settings, row.kinds))
         counts = (int(row.transitions), int(row.gradients))
         pace = (float(row.step_size), float(row.length))
         rows.append(WarmupWindow(*counts, *pace, metric, int(row.divergences)))
@@ -103,3 +102,8 @@ def warmup_table(history: Row, settings: Settings, is_reparameterized: bool) -> 
     table.funnels = {funnel.scale: funnel.governs for funnel in settings.funnels}
     table.is_reparameterized = is_reparameterized
     return table
+
+
+def _listed_metrics(metrics: dict[str, str]) -> str:
+    kinds = set(metrics.values())
+    return kinds.pop() if len(kinds) == 1 else ", ".join(f"{v} ({k})" for k, v in metrics.items())

@@ -35,6 +35,7 @@ def migrate(header: dict[str, Any], entries: Entries, layout: Layout) -> tuple[A
         entries = entries | {"state/retrying/levels": np.array(MOST_LEVELS, np.int32)}
     if header["version"] <= 6:
         header, entries = _from_version_6(header, entries)
+    header = {"step_size": None, "num_integration_steps": None} | header
     entries = _with_what_was_not_kept(entries)
     if "state/choice" in entries:
         header, entries = _from_alternatives(header, entries)
@@ -146,14 +147,16 @@ def _from_alternatives(header: dict[str, Any], entries: Entries) -> tuple[Any, E
     return header | {"tables": header["tables"][:1]}, entries
 
 
-def _under(prefix: str, entries: Entries, new_prefix: str) -> Entries:
+def entries_under(prefix: str, entries: Entries, new_prefix: str = "") -> Entries:
     return {
         new_prefix + k.removeprefix(prefix): x for k, x in entries.items() if k.startswith(prefix)
     }
 
 
 def _of_blocks(prefix: str, entries: Entries, blocks: list[int]) -> Entries:
-    return {k: x for i in blocks for k, x in _under(f"{prefix}/{i}/", entries, f"{i}.").items()}
+    return {
+        k: x for i in blocks for k, x in entries_under(f"{prefix}/{i}/", entries, f"{i}.").items()
+    }
 
 
 def _as_table(own: Entries, lead: tuple[int, ...]) -> tuple[Entries, np.ndarray]:
@@ -181,7 +184,7 @@ def _joint_table(
     old_slots = arrays.pop("slot")
     picks = (*np.indices(old_slots.shape)[:-1], old_slots)
     return arrays | {
-        name: x[picks] for name, x in _under("state/joint/roots/", entries, "root.").items()
+        name: x[picks] for name, x in entries_under("state/joint/roots/", entries, "root.").items()
     }, slots
 
 
@@ -204,7 +207,7 @@ def _members_root(arrays: Entries, is_member: np.ndarray) -> Entries:
 def _chart_table(
     entries: Entries, blocks: list[int], lead: tuple[int, ...]
 ) -> tuple[Entries, np.ndarray]:
-    arrays = _of_blocks("state/map/anchors", entries, blocks) | _under(
+    arrays = _of_blocks("state/map/anchors", entries, blocks) | entries_under(
         "state/map/arrays/", entries, "map."
     )
     arrays["root.factor"] = arrays.pop("map.root")

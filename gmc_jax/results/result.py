@@ -11,9 +11,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from gmc_jax.adaptation.state import Row
 from gmc_jax.common.checks import check_choice, check_count, check_interval
-from gmc_jax.common.doubts import Doubt, SamplingWarning, checked, warn
+from gmc_jax.common.doubts import Doubt, SamplingWarning, warn
 from gmc_jax.common.trees import Tree, is_traced, named_leaves, node, static, take
 from gmc_jax.common.xla import to_host_device
 from gmc_jax.diagnostics import alignment, spread, symmetry
@@ -21,9 +20,9 @@ from gmc_jax.diagnostics.arrays import Diagnostics
 from gmc_jax.diagnostics.batch import BatchSummary, stacked
 from gmc_jax.diagnostics.quantities import Parameter
 from gmc_jax.diagnostics.summary import Summary
-from gmc_jax.diagnostics.trust import Circumstances, doubts
 from gmc_jax.diagnostics.weights import Mode, ModeTable, weigh
-from gmc_jax.engine.checkpoint import Checkpoint, metric_names
+from gmc_jax.engine.checkpoint import metric_names
+from gmc_jax.engine.clock import Timing
 from gmc_jax.engine.settings import Settings
 from gmc_jax.peaks.findings import Findings
 from gmc_jax.results import storage
@@ -31,6 +30,8 @@ from gmc_jax.results.aligning import aligned_draws
 from gmc_jax.results.export import Extras, to_arviz
 from gmc_jax.results.heading import batch_heading, heading
 from gmc_jax.results.history import Warmup, warmup_table
+from gmc_jax.results.members import Fields, Mixed, aligned_as
+from gmc_jax.results.reading import described, doubts_of, failure_of
 from gmc_jax.results.worst import worst_entries
 from gmc_jax.runtime.programs import run_once
 
@@ -49,11 +50,19 @@ class Attached(NamedTuple):
     judge: symmetry.Judge = None
     extras: Callable[[Tree], Extras] | None = None
     deadline: float = math.inf  # for the checks, on the monotonic clock
+    timing: Timing | None = None
+    verdicts: dict[int, list[Doubt]] | None = (
+        None  # of the runs that have any, once all are checked
+    )
+    of_run: Callable[[int], "Attached"] | None = None  # of a batch
 
 
 @node
 class Result:
     """What `sample` gives. It is a pytree.
+
+    A batch of runs, as from `sample_many`, `stack` or `vmap`, has its own axes first on every
+    array. `batch[i]` is one of its runs, and a slice or an array of indices gives a smaller batch.
 
     Attributes:
         draws: A position, or what `record` returned, with leading axes (chain, draw).
@@ -70,9 +79,33 @@ class Result:
 
     draws: Tree
     stats: dict[str, Array]
-    _checkpoint: Checkpoint
-    _history: Row
+    _checkpoint: Any  # a `Checkpoint`; or `Mixed`, with no history, in a batch of unlike runs
+    _history: Any
     _settings: Settings = static()
+
+    def __post_init__(self) -> None:
+        if isinstance(self._checkpoint, Mixed) and (own := self._checkpoint.lone):
+            settings = aligned_as(own.settings, self._settings)
+            stats = {name: self.stats[name] for name in own.stats}
+            vars(self).update(stats=stats, _checkpoint=own[0], _history=own[1], _settings=settings)
+
+    def __getitem__(self, index: Any) -> "Result":
+        self._require_batch()
+        places = np.arange(math.prod(self._batch)).reshape(self._batch)[index]
+        index = np.unravel_index(places, self._batch)
+        picked = take(self if is_traced(self) else self._in_numpy, index)
+        of_run, verdicts = self._attached.of_run, self._attached.verdicts
+        attached = of_run(int(places)) if of_run and not places.ndim else Attached()
+        if verdicts is not None:
+            verdicts = {k: verdicts[x] for k, x in enumerate(places.ravel()) if x in verdicts}
+        return picked._with(attached._replace(verdicts=verdicts))
+
+    def __len__(self) -> int:
+        self._require_batch()
+        return self._batch[0]
+
+    def __bool__(self) -> bool:
+        return True
 
     @property
     def manifold(self) -> Tree:
@@ -82,7 +115,7 @@ class Result:
     @property
     def metric(self) -> dict[str, str]:
         """The metric of each parameter: "unit", "frame", "dense" or "joint"."""
-        return metric_names(self._settings, self._checkpoint.kinds)
+        return metric_names(self._settings, None if self._batch else self._checkpoint.kinds)
 
     @property
     def warmup(self) -> Warmup:
@@ -101,6 +134,9 @@ class Result:
     @property
     def tempering(self) -> Tempering | None:
         """`inverse_temperatures`, `swap_rates` and each chain's `round_trips`; or None."""
+        if isinstance(self._checkpoint, Mixed):
+            each = [run.tempering for run in self._runs]
+            return stacked(self._batch, each) if all(each) else None
         ladder, swaps = self._checkpoint.ladder, self._checkpoint.swaps
         if ladder is None or swaps is None:
             return None
@@ -115,9 +151,10 @@ class Result:
         A row has `weight`, its Monte Carlo `error`, and the `position` of the peak. Copies under a
         change of signs or of order count as one. It prints with how sure the search is.
         """
-        if (found := self._checkpoint.modes) is None:
+        if not isinstance(self._checkpoint, Mixed) and self._checkpoint.modes is None:
             return None
         self._require_one_run()
+        found = self._checkpoint.modes
         if found.number == 1 and not self._settings.recipe.searches_fully:
             return None
         weights, errors, _ = weigh(np.asarray(self.stats["mode"]), found.number)
@@ -129,6 +166,14 @@ class Result:
         table = ModeTable(rows)
         table.climbs = int(found.climbs)
         return table
+
+    @property
+    def timing(self) -> Timing | None:
+        """The seconds of `compiling`, `warmup` and `sampling` in the call that made it.
+
+        It is None under a trace, for a batch, and after `load`.
+        """
+        return self._attached.timing
 
     def summary(self, *, interval: float = 0.9, max_rows: int = 12) -> Summary | BatchSummary:
         """Mean, sd, central interval, bulk ESS and R-hat. It prints as a table.
@@ -154,10 +199,11 @@ class Result:
             return Summary(run._parameters(), *texts, interval, rows, has_flips)
 
         if not self._batch:
-            return of(self)
-        return BatchSummary(
-            self._batch, [*map(of, self._runs)], batch_heading(self), self.untrusted
-        )
+            return of(self._with_draws())
+        runs = [None if failure_of(run) else of(run) for run in self._runs]
+        counts = np.asarray(self.stats["n_steps"])
+        opening = batch_heading(counts.shape, counts.mean())
+        return BatchSummary.of(self._batch, runs, opening, self.untrusted)
 
     def covariance(self, name: str = "x", *, frame: str = "body") -> np.ndarray:
         """Each point's covariance (..., d, d), about its centre and in the tangent space there.
@@ -194,8 +240,9 @@ class Result:
         """
         check_choice("frame", frame, ("body", "world"))
         if self._batch:
-            return stacked(self._batch, [run.covariance(name, frame=frame) for run in self._runs])
-        parameters = self._parameters()
+            each = (None if failure_of(x) else x.covariance(name, frame=frame) for x in self._runs)
+            return stacked(self._batch, list(each))
+        parameters = self._with_draws()._parameters()
         alignment.read_names("covariance", name, parameters)
         return spread.covariance(parameters[name], frame, bool(self._settings.recipe.flips))
 
@@ -211,7 +258,7 @@ class Result:
         *batch, _, count = self.stats["lp"].shape
         if count < 4:
             raise ValueError(f"R-hat and ESS need 4 draws of each chain, but there are {count}.")
-        found = worst_entries(list(self._described(lambda leaf: leaf).values()), len(batch))
+        found = worst_entries(list(described(self, lambda leaf: leaf).values()), len(batch))
         structure = jax.tree.structure(self.draws)
         r_hat, ess = (jax.tree.unflatten(structure, column) for column in zip(*found, strict=True))
         return Diagnostics(r_hat, ess, self.stats["diverging"].sum((-2, -1)))
@@ -269,19 +316,21 @@ class Result:
         """
         plan = (name, permute_with, flip_with, rotate, labels, reorder, symmetries)
         found = [
-            aligned_draws(run._parameters(), run.draws, run._attached.judge, *plan)
+            (run.draws, [])
+            if failure_of(run)
+            else aligned_draws(run._parameters(), run.draws, run._attached.judge, *plan)
             for run in self._runs
         ]
         draws, doubts = zip(*found, strict=True)
-        known = (*self._settings.doubts, *doubts[0])
+        known = (*self._settings.doubts, *dict.fromkeys(x for own in doubts for x in own))
         aligned = dataclasses.replace(
             self,
             draws=to_host_device(stacked(self._batch, list(draws)) if self._batch else draws[0]),
             _settings=dataclasses.replace(self._settings, is_aligned=True, doubts=known),
-        )._with(self._attached._replace(deadline=math.inf))
+        )._with(self._attached._replace(deadline=math.inf, verdicts=None))
         # A symmetry that is left belongs to another parameter, which the next call may align.
-        if not self._batch:
-            warn(doubt for doubt in aligned._doubts if doubt.kind in ("modes", "not_a_symmetry"))
+        left = known if self._batch else aligned._doubts
+        warn(doubt for doubt in left if doubt.kind in ("modes", "not_a_symmetry"))
         return aligned
 
     def to_arviz(
@@ -319,7 +368,7 @@ class Result:
         >>> result.save("run.npz")
         """
         self._require_concrete()
-        storage.write(path, self.draws, self.stats, self._checkpoint, self._history, self._settings)
+        storage.write(path, self._contents)
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{k}: {np.shape(v)}" for k, v in named_leaves(self.draws).items())
@@ -334,6 +383,10 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @property
+    def _contents(self) -> Fields:
+        return Fields(**{name.lstrip("_"): x for name, x in self.__getstate__().items()})
 
     @property
     def _attached(self) -> Attached:
@@ -354,8 +407,20 @@ class Result:
 
     @functools.cached_property
     def _members(self) -> list["Result"]:
-        whole = jax.tree.map(np.asarray, self)
-        return [take(whole, index) for index in np.ndindex(self._batch)]
+        return [self[index] for index in np.ndindex(self._batch)]
+
+    @functools.cached_property
+    def _in_numpy(self) -> "Result":
+        return jax.tree.map(np.asarray, self)
+
+    def _with_draws(self) -> "Result":
+        if failure := failure_of(self):
+            raise ValueError(f"This run has no draws. {failure.text}")
+        return self
+
+    def _require_batch(self) -> None:
+        if not self._batch:
+            raise TypeError("This Result is one run, not a batch. Its draws are result.draws.")
 
     def _require_concrete(self) -> None:
         if is_traced(self):
@@ -364,37 +429,13 @@ class Result:
     def _require_one_run(self) -> None:
         self._require_concrete()
         if self.stats["lp"].ndim != 2:
-            raise ValueError(
-                "This Result holds a batch of runs. Pick one: jax.tree.map(lambda x: x[i], result)."
-            )
+            raise ValueError("This Result holds a batch of runs. Pick one: result[i].")
 
     def _parameters(self) -> dict[str, Parameter]:
         self._require_one_run()
         if not self.stats["lp"].size:
             raise ValueError("This run was saved during warm-up, and has no draws yet. Resume it.")
-        return self._described(_readable)
-
-    def _described(self, read: Callable[[Any], Any]) -> dict[str, Parameter]:
-        settings, recipe = self._settings, self._settings.recipe
-        flipped = [
-            recipe.layout.factors[i] for flip in recipe.flips for i in (flip.factor, *flip.linked)
-        ]
-        echo = -(-2 * recipe.num_temperatures // settings.thin) or 1
-        surface = settings.embedding
-        is_restricted = surface is not None and surface.is_resolved(self.stats["lp"].dtype)
-        return {
-            name: Parameter(
-                name,
-                read(leaf),
-                space,
-                bool(flipped) and space in (*flipped, None),
-                echo,
-                is_restricted,
-            )
-            for (name, leaf), space in zip(
-                named_leaves(self.draws).items(), settings.spaces, strict=True
-            )
-        }
+        return described(self)
 
     @property
     def _findings(self) -> Findings:
@@ -403,36 +444,13 @@ class Result:
     @functools.cached_property
     def _doubts(self) -> list[Doubt]:
         self._require_one_run()
-        settings, attached = self._settings, self._attached
-        stats = {name: np.asarray(values) for name, values in self.stats.items()}
-        run = Circumstances(
-            known=(*settings.doubts, *self._findings.doubts()),
-            has_flips=bool(settings.recipe.flips),
-            tempering=self.tempering,
-            thin=settings.thin,
-            num_warmup=settings.num_warmup,
-            reflects=settings.recipe.reflects,
-            funnels=settings.funnels,
-            is_mapped=self._checkpoint.is_mapped,
-            modes=self._checkpoint.modes,
-            has_equalities=settings.embedding is not None,
-            judge=attached.judge,
-            deadline=attached.deadline,
-        )
-        with np.errstate(all="ignore"):
-            return checked("the draws", lambda: doubts(self._parameters(), stats, run))
+        if self._attached.verdicts is not None:
+            return self._attached.verdicts.get(0, [])
+        return doubts_of(self)
 
 
 def _texts(run: Result) -> list[str]:
     return [doubt.text for doubt in run._doubts]
-
-
-def _readable(leaf: Any) -> np.ndarray:
-    """NumPy has no statistics for the short floats."""
-    array = np.asarray(leaf)
-    return (
-        array.astype(np.float32) if array.dtype.kind == "V" or array.dtype == np.float16 else array
-    )
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -40,7 +40,8 @@ from gmc_jax.results.descriptions import (
     describe_tree,
     is_whole,
 )
-from gmc_jax.results.migration import migrate
+from gmc_jax.results.members import Fields, Mixed, from_parts, in_parts
+from gmc_jax.results.migration import entries_under, migrate
 from gmc_jax.runtime.memory import check_room
 
 FORMAT, VERSION = "gmc_jax", 7
@@ -56,6 +57,8 @@ _RECIPE_FIELDS = (
     "mode_starts",
     "starts_choose",
     "pins_chains",
+    "step_size",
+    "num_integration_steps",
 )
 _SETTINGS_FIELDS = (
     "num_warmup",
@@ -67,6 +70,7 @@ _SETTINGS_FIELDS = (
     "asked_warmup",
 )
 _REFERENCE = ("centre", "width")
+Arrays = dict[str, Any]
 
 
 def check_writable(path: Any) -> Path:
@@ -94,15 +98,21 @@ def remove_scratch_files(path: Path) -> None:
         scratch.unlink(missing_ok=True)
 
 
-def write(
-    path: Any,
-    draws: Tree,
-    stats: dict[str, Any],
-    saved: Checkpoint,
-    history: Row,
-    settings: Settings,
-) -> None:
-    path, recipe = check_writable(path), settings.recipe
+def write(path: Any, run: Fields, more: Arrays | None = None) -> None:
+    """`more` are entries that `read` passes over."""
+    if not isinstance(run.checkpoint, Mixed):
+        header, arrays = _packed(run)
+        return write_file(path, header, arrays | (more or {}))
+    parts = [(places, *_packed(part)) for places, part in in_parts(run)]
+    header = {"format": FORMAT, "version": VERSION, "shape": run.checkpoint.index.shape}
+    arrays = {}
+    for k, (places, _, own) in enumerate(parts):
+        arrays |= {f"parts/{k}/{name}": x for name, x in (own | {"places": places}).items()}
+    write_file(path, header | {"parts": [x[1] for x in parts]}, arrays | (more or {}))
+
+
+def _packed(run: Fields) -> tuple[dict[str, Any], Arrays]:
+    (draws, stats, saved, history, settings), recipe = run, run.settings.recipe
     tables = saved.metric.tables
     state = saved._asdict() | {"metric": None, "scales": saved.metric.scales}
     state |= {"tables": [table.arrays for table in tables]}
@@ -149,6 +159,11 @@ def write(
         **{name: getattr(recipe, name) for name in _RECIPE_FIELDS},
         **{name: getattr(settings, name) for name in _SETTINGS_FIELDS},
     }
+    return header, arrays
+
+
+def write_file(path: Any, header: dict[str, Any], arrays: Arrays) -> None:
+    path = check_writable(path)
     encoded = np.frombuffer(json.dumps(header).encode(), np.uint8)
     if encoded.size > _MAX_HEADER_BYTES:
         raise ValueError(
@@ -171,7 +186,7 @@ def _entries(prefix: str, tree: Tree) -> Iterator[tuple[str, Any]]:
         yield f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}", leaf
 
 
-def read(path: Any) -> tuple[Tree, dict[str, Any], Checkpoint, Row, Settings]:
+def read(path: Any) -> Fields:
     path = Path(path).expanduser()
     foreign = ValueError(f"{path} is not a run saved by gmc_jax.")
     damaged = ValueError(f"{path} is cut short or damaged, so the run cannot be read.")
@@ -203,17 +218,23 @@ def read(path: Any) -> tuple[Tree, dict[str, Any], Checkpoint, Row, Settings]:
                     "this gmc_jax reads. Upgrade gmc_jax."
                 )
             try:
-                return _unpack(header, arrays)
+                # Reading an entry also checks its name and its checksum.
+                return _whole(header, {name: arrays[name] for name in arrays})
             except Exception as error:
                 raise damaged from error
 
 
-def _unpack(
-    header: dict[str, Any], file: Any
-) -> tuple[Tree, dict[str, Any], Checkpoint, Row, Settings]:
+def _whole(header: dict[str, Any], entries: Arrays) -> Fields:
+    if "parts" not in header:
+        return _unpack(header, entries)
+    own = [entries_under(f"parts/{k}/", entries) for k in range(len(header["parts"]))]
+    parts = zip(header["parts"], own, strict=True)
+    return from_parts([(x["places"].tolist(), _unpack(y, x)) for y, x in parts], header["shape"])
+
+
+def _unpack(header: dict[str, Any], entries: Arrays) -> Fields:
     layout = Layout.of(build_tree(header["manifold"], map(build_manifold, header["factors"])))
-    # Reading an entry also checks its name and its checksum.
-    header, entries = migrate(header, {name: file[name] for name in file}, layout)
+    header, entries = migrate(header, entries, layout)
     if missing := set(header["entries"]) - set(entries):
         raise KeyError(missing)
 
@@ -290,4 +311,4 @@ def _unpack(
     )
     draws = build_tree(header["draws"], (get(f"draws/{i}") for i in itertools.count()))
     stats = {name: get(f"stats/{name}") for name in header["stats"]}
-    return draws, stats, saved, Row(**under("warmup")), settings
+    return Fields(draws, stats, saved, Row(**under("warmup")), settings)

@@ -7,8 +7,26 @@ import jax
 import numpy as np
 
 from gmc_jax.common.doubts import Doubt
+from gmc_jax.common.meshes import gathered
 from gmc_jax.common.trees import Tree, is_traced, path_name
 from gmc_jax.runtime.tables import Table, as_matrix, is_frame, is_numeric, read_column
+
+
+@jax.tree_util.register_static
+class _Fixed:
+    """A leaf that is no array, such as a network's activation. It is not traced."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def unwrapped(read: Tree) -> Tree:
+    """One of the `readings`, as the user's functions get it."""
+    return jax.tree.map(
+        lambda x: x.value if isinstance(x, _Fixed) else x,
+        read,
+        is_leaf=lambda x: isinstance(x, _Fixed),
+    )
 
 
 def check_args(args: Any) -> tuple[Any, ...]:
@@ -23,6 +41,7 @@ def readings(args: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
     """Ways to hand the data to the density, to be tried in turn.
 
     A data frame is first a matrix and then a `Table`; a list is first a list and then an array.
+    Last, Python's integers and flags are held fixed, as a module's sizes and switches must be.
     """
     frames = [leaf for leaf in jax.tree.leaves(args) if is_frame(leaf)]
     has_lists = any(map(_is_list_of_numbers, jax.tree.leaves(args, _is_list_of_numbers)))
@@ -38,6 +57,8 @@ def readings(args: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
         if has_lists:
             stacked = jax.tree.map(_stacked, read, is_leaf=_is_list_of_numbers)
             yield _as_arrays(tuple(stacked))
+    if any(isinstance(leaf, int) for leaf in jax.tree.leaves(args)):
+        yield from readings(jax.tree.map(lambda x: _Fixed(x) if isinstance(x, int) else x, args))
 
 
 def _is_list_of_numbers(value: Any) -> bool:
@@ -59,8 +80,11 @@ def _as_arrays(args: tuple[Any, ...]) -> Tree:
 
 def _as_array(path: Any, leaf: Any) -> Any:
     """Python's numbers stay as they are, since they take the precision of what they meet."""
+    leaf = gathered(leaf)
     if isinstance(leaf, jax.Array | float | complex | bool):
         return leaf
+    if callable(leaf) and not hasattr(leaf, "shape"):
+        return _Fixed(leaf)
     if is_scipy_sparse(type(leaf).__module__):
         from jax.experimental.sparse import BCOO
 
@@ -70,10 +94,12 @@ def _as_array(path: Any, leaf: Any) -> Any:
         return leaf if fits else np.asarray(leaf, np.int64 if abs(leaf) < 2**63 else float)
     is_mixed = is_frame(leaf) and not is_numeric(np.asarray(leaf))
     array = as_matrix(leaf) if is_mixed else read_column(leaf)
+    if not (is_numeric(array) or hasattr(leaf, "shape")):
+        return _Fixed(leaf)
     if not is_numeric(array):
         raise TypeError(
-            f"{name_of(path)} must be an array or a number, but it is {leaf!r}. "
-            "Bind anything else with functools.partial."
+            f"{name_of(path)} must be an array of numbers, but it is {leaf!r}. "
+            "Bind any other array with functools.partial."
         )
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 

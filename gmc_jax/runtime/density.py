@@ -13,16 +13,18 @@ import numpy as np
 from gmc_jax.common import jaxprs, xla
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.doubts import Doubt
+from gmc_jax.common.meshes import off_the_mesh
 from gmc_jax.common.trees import Tree, node, static
 from gmc_jax.distributions import marks
 from gmc_jax.kernels.target import Target, differentiate
 from gmc_jax.manifolds.base import point_dtype
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.runtime import inspection, thread_pool
-from gmc_jax.runtime.args import check_args, is_scipy_sparse, masked_doubts, readings
+from gmc_jax.runtime.args import check_args, is_scipy_sparse, masked_doubts, readings, unwrapped
 from gmc_jax.runtime.fingerprint import Fingerprint
 from gmc_jax.runtime.frames import frame_doubts
 from gmc_jax.runtime.inequalities import Inequalities, trace_inequalities
+from gmc_jax.runtime.stopwatch import compiling
 
 
 class Data(NamedTuple):
@@ -110,12 +112,14 @@ class Density(NamedTuple):
     data: Data
     doubts: tuple[Doubt, ...]
     trace_again: Callable[[], "Density"]  # under other settings of JAX
+    args: Any  # as the user's functions get them
 
     @property
     def traced_doubts(self) -> tuple[Doubt, ...]:
         return self.doubts + xla.traced_doubts()
 
 
+@compiling()
 def trace_density(
     logdensity_fn: Callable[..., Any],
     layout: Layout,
@@ -128,21 +132,17 @@ def trace_density(
     if not (record is None or callable(record)):
         raise TypeError(f"record must be a function of the position, but it is {record!r}.")
 
-    def blank_position() -> Tree:
-        shapes = [
-            jax.ShapeDtypeStruct(tuple(f.shape), point_dtype(f, float_dtype()))
-            for f in layout.factors
-        ]
-        return layout.structure.unflatten(shapes)
+    record, inequalities = map(off_the_mesh, (record, inequalities))
 
+    @off_the_mesh
     def gradient(position: Tree, args: Any) -> Any:
-        return differentiate(lambda x: logdensity_fn(x, *args))(position)
+        return differentiate(lambda x: logdensity_fn(x, *unwrapped(args)))(position)
 
     errors: list[Exception] = []
     for read in readings(check_args(args)):
         try:
             jaxpr, constants, _ = jaxprs.trace(
-                gradient, blank_position(), jax.tree.map(_shape, read)
+                gradient, blank_position(layout), jax.tree.map(_shape, read)
             )
             break
         except Exception as error:
@@ -160,9 +160,11 @@ def trace_density(
 
     def retrace() -> Any:
         shapes = jax.tree.map(_shape, read)
-        return jaxprs.trace(lambda x, args: logdensity_fn(x, *args), blank_position(), shapes)
+        return jaxprs.trace(
+            lambda x, args: logdensity_fn(x, *unwrapped(args)), blank_position(layout), shapes
+        )
 
-    recorder, record_constants, draw_shapes = jaxprs.trace(stored, blank_position())
+    recorder, record_constants, draw_shapes = jaxprs.trace(stored, blank_position(layout))
     leaves = [_as_traced(leaf) for leaf in jax.tree.leaves(read)]
     doubts = [*inspection.wrapped_integers(jaxpr, constants, read, retrace)]
     doubts += inspection.misused_laws(jaxpr, [*constants, *[None] * len(layout.factors), *leaves])
@@ -170,13 +172,20 @@ def trace_density(
     doubts += masked_doubts(check_args(args))
     walls, wall_constants = None, list[Any]()
     if inequalities is not None:
-        given = (blank_position(), jax.tree.map(_shape, read))
+        given = (blank_position(layout), jax.tree.map(_shape, read))
         walls, wall_constants = trace_inequalities(inequalities, *given)
     return Density(
         Code(jaxpr, recorder, draw_shapes, len(layout.factors), walls),
         Data(constants, record_constants, leaves, wall_constants),
         tuple(doubts),
         lambda: trace_density(logdensity_fn, layout, args, None, inequalities),
+        unwrapped(read),
+    )
+
+
+def blank_position(layout: Layout) -> Tree:
+    return layout.structure.unflatten(
+        jax.ShapeDtypeStruct(tuple(f.shape), point_dtype(f, float_dtype())) for f in layout.factors
     )
 
 

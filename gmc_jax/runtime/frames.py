@@ -12,7 +12,7 @@ from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.doubts import Doubt
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.runtime import programs
-from gmc_jax.runtime.args import name_of
+from gmc_jax.runtime.args import name_of, unwrapped
 from gmc_jax.runtime.fingerprint import Fingerprint
 
 _POINTS = 4
@@ -38,7 +38,7 @@ def _differ(logdensity_fn: Any, layout: Layout, given: Any, read: Any) -> bool:
     def at_random_points(args: Any) -> Callable[[Any], Any]:
         def value(key: Any) -> Any:
             position = layout.position(layout.random_coordinates(key, float_dtype()))
-            return logdensity_fn(position, *args)
+            return logdensity_fn(position, *unwrapped(args))
 
         return lambda key: jax.vmap(value)(jax.random.split(key, _POINTS))
 

@@ -11,8 +11,9 @@ import numpy as np
 from gmc_jax.common import jaxprs
 from gmc_jax.common.checks import float_dtype
 from gmc_jax.common.trees import Tree, take
-from gmc_jax.kernels.target import Target
+from gmc_jax.kernels.target import NoStart, Target
 from gmc_jax.manifolds.layout import Coordinates
+from gmc_jax.runtime.args import unwrapped
 
 _MOST_ENTRIES, _ROUNDINGS, _TINY = 2**20, 16, 1e-30
 
@@ -34,10 +35,10 @@ class Inequalities(NamedTuple):
         counts = (~(walls.margins >= 0)).sum(0)
         broken = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
         if text := self.lack_of_room(walls):
-            raise ValueError(f"No chain could start, since {text}")
+            raise NoStart(f"No chain could start, since {text}")
         if len(broken):
             listed = (f"{self._name(k)} is {walls.margins[:, k].min():.3g}" for k in broken[:3])
-            raise ValueError(
+            raise NoStart(
                 f"An inequality is not met {where}: {', '.join(listed)}, but each must be at least "
                 "0. Check that all can hold at once, or give an initial_position at which they do."
             )
@@ -104,7 +105,7 @@ def trace_inequalities(
     shapes = []
 
     def margins(position: Tree, args: Any) -> Any:
-        parts = jax.tree.map(jnp.asarray, function(position, *args))
+        parts = jax.tree.map(jnp.asarray, function(position, *unwrapped(args)))
         shapes.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), parts))
         leaves = jax.tree.leaves(parts)
         if not sum(x.size for x in leaves):

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from gmc_jax.common import jaxprs
+from gmc_jax.common.meshes import on_one_device
 from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.common.xla import (
     cached_however_quick,
@@ -23,6 +24,7 @@ from gmc_jax.common.xla import (
 from gmc_jax.runtime import thread_pool, workers
 from gmc_jax.runtime.effort import LEAST, Effort
 from gmc_jax.runtime.fingerprint import Fingerprint
+from gmc_jax.runtime.stopwatch import compiling
 
 # Each program holds memory maps, of which a process may have only so many.
 _SHELF_SIZE = 48
@@ -63,6 +65,8 @@ class Program:
     `key` must say all that the function computes. Without one it is traced to find out.
     """
 
+    @on_one_device()
+    @compiling()
     def __init__(
         self, function: Callable[..., Tree], *examples: Tree, key: Hashable, effort: Effort = LEAST
     ) -> None:
@@ -106,11 +110,13 @@ class Program:
             sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + 2 * sizes.output_size_in_bytes
         )
 
+    @on_one_device()
     def __call__(self, *arguments: Tree) -> Tree:
         outcome = self._future.result()(self._constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self._structure, outcome)
 
 
+@on_one_device()
 @full_precision()
 def run_once(
     key: Hashable, function: Callable[..., Tree], *arguments: Tree, effort: Effort = LEAST
@@ -137,7 +143,7 @@ def start_compiling(function: Callable[..., Any], *arguments: Any, effort: Effor
     lowered = jax.jit(function, compiler_options=effort.options()).lower(*arguments)
 
     def compile_it() -> Any:
-        with cached_however_quick():
+        with compiling(), cached_however_quick():
             compiled = lowered.compile()
         return thread_pool.alone(compiled) if may_wait else compiled
 

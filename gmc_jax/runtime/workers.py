@@ -79,7 +79,7 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
-def _submit(purpose: str, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+def submit(purpose: str, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
     # JAX's settings belong to a thread.
     config: Any = jax.config
     x64, device = config.jax_enable_x64, config.jax_default_device
@@ -92,7 +92,7 @@ def _submit(purpose: str, function: Callable[..., Any], *arguments: Any) -> Futu
 
 
 def in_background(compile_it: Callable[[], Any]) -> Future[Any]:
-    return _submit("compile", compile_it)
+    return submit("compile", compile_it)
 
 
 def start_each(function: Callable[[Any], Any], items: Sequence[Any]) -> Callable[[], list[Any]]:
@@ -100,7 +100,7 @@ def start_each(function: Callable[[Any], Any], items: Sequence[Any]) -> Callable
     if len(items) == 1 or num_cores() == 1:
         outcomes = list(map(function, items))
         return lambda: outcomes
-    futures = [_submit("run", function, item) for item in items]
+    futures = [submit("run", function, item) for item in items]
     return lambda: [future.result() for future in futures]
 
 

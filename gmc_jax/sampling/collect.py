@@ -14,7 +14,9 @@ from gmc_jax.adaptation.state import Row
 from gmc_jax.common.doubts import Doubt, checked, warn
 from gmc_jax.common.trees import Tree, named_leaves, take
 from gmc_jax.common.xla import to_host_device
+from gmc_jax.diagnostics.symmetry import Judge
 from gmc_jax.engine.checkpoint import freeze
+from gmc_jax.engine.evaluator import Evaluator
 from gmc_jax.engine.loop import Chain, Segment
 from gmc_jax.engine.runner import Runner
 from gmc_jax.engine.searching import search_and_warm_up
@@ -26,6 +28,7 @@ from gmc_jax.manifolds.power import unwrap
 from gmc_jax.results.migration import with_all_stats
 from gmc_jax.results.result import Attached, Result
 from gmc_jax.results.storage import remove_scratch_files
+from gmc_jax.runtime.density import Code
 from gmc_jax.runtime.memory import aligned_zeros
 from gmc_jax.sampling.contracts import contract_doubts
 from gmc_jax.sampling.directions import coarse_doubts, flat_doubts
@@ -65,15 +68,19 @@ def finished(draws: Tree, settings: Settings) -> Tree:
     return jax.tree.unflatten(jax.tree.structure(draws), leaves)
 
 
-def attach(runner: Runner) -> Attached:
+def judge_of(code: Code, probe: Callable[[], Evaluator]) -> Judge:
     """The density can judge an alignment if the stored draws hold the whole position."""
-    probe, code = runner.probe, runner.code
     names = dict(zip(code.sources(), named_leaves(code.draw_shapes), strict=True))
-    factors = range(len(probe.layout.factors))
-    attached = Attached(deadline=runner.clock.deadline + _GRACE)
+    factors = range(code.num_factors)
     if not all(i in names for i in factors):
-        return attached
-    return attached._replace(judge=lambda x: probe.logdensity([x[names[i]] for i in factors]))
+        return None
+    return lambda x: probe().logdensity([x[names[i]] for i in factors])
+
+
+def attach(runner: Runner) -> Attached:
+    probe, clock = runner.probe, runner.clock
+    judge = judge_of(runner.code, lambda: probe)
+    return Attached(judge, deadline=clock.deadline + _GRACE, timing=clock.timing)
 
 
 def warm_up_and_collect(
@@ -97,17 +104,10 @@ def warm_up_and_collect(
         if due is not None and (began := time.monotonic()) >= due:
             warmed = so_far()
             draws, stats, _ = runner.no_draws(warmed.state)
-            _write(
-                Result(
-                    draws,
-                    stats,
-                    freeze(runner.recipe.layout, warmed.state),
-                    warmed.history,
-                    settings_after(warmed),
-                ),
-                goal.checkpoint,
-            )
-            due = _next_save(began, goal)
+            saved = freeze(runner.recipe.layout, warmed.state)
+            result = Result(draws, stats, saved, warmed.history, settings_after(warmed))
+            write_checkpoint(result.save, goal.checkpoint)
+            due = next_save(began, goal.checkpoint_seconds)
         due = due or time.monotonic() + max(goal.checkpoint_seconds, _LONG_WARMUP)
 
     runner.clock.expect(later := goal.num_samples * settings.thin)
@@ -119,15 +119,15 @@ def warm_up_and_collect(
     return collector.run() if warmed.is_whole else collector.run(_CUT_SHORT)
 
 
-def _next_save(began: float, goal: Goal) -> float:
-    return began + max(goal.checkpoint_seconds, (time.monotonic() - began) / _WRITING_SHARE)
+def next_save(began: float, interval: float) -> float:
+    return began + max(interval, (time.monotonic() - began) / _WRITING_SHARE)
 
 
-def _write(result: Result, path: Any) -> None:
+def write_checkpoint(save: Callable[[Any], None], path: Any) -> None:
     try:
         if not jax.process_index():
             remove_scratch_files(path)
-            result.save(path)
+            save(path)
     except OSError as error:
         warn([Doubt("checkpoint", f"Could not write the checkpoint: {error}")])
 
@@ -159,6 +159,7 @@ class Collector:
         """`doubts` are about this call, and are reported with those about the draws."""
         total, stop = self._first + self.goal.num_samples, list(doubts)
         rule = self.goal.target_ess and EssRule(self.goal.target_ess)
+        self.runner.clock.lap()
         try:
             while total > self._reached[0] and self._draw_until(total) and rule:
                 total, why = self._next_total(rule)
@@ -177,6 +178,7 @@ class Collector:
                 raise
             stop.append(self._stopped("interrupted", "Interrupted", total))
         state = self.state.after(self._reached[1]())
+        self.runner.clock.lap()
         with np.errstate(all="ignore"):
             found = [
                 doubt
@@ -195,6 +197,11 @@ class Collector:
             if self._reached[0] == 1:
                 given = (self.runner.recipe.layout, self.state, state)
                 found += checked("the chains' agreement", lone_draw_doubts, *given)
+        if not self._first:
+            # The starts, the search and these checks count towards the first window.
+            counts = np.array(self.history.gradients)
+            counts[:1] += self.runner.probe.report()
+            self.history = self.history._replace(gradients=counts)
         self.settings = dataclasses.replace(
             self.settings, doubts=(*self.settings.doubts, *found, *stop)
         )
@@ -256,7 +263,7 @@ class Collector:
             self._reached = (self._reached[0] + chunk.num_draws, chunk.chains)
             if self._reached[0] < total and (began := time.monotonic()) >= self._due:
                 self._save()
-                self._due = _next_save(began, self.goal)
+                self._due = next_save(began, self.goal.checkpoint_seconds)
             if self._is_out_of_time():
                 break
         return self._reached[0] == total
@@ -269,7 +276,7 @@ class Collector:
 
     def _save(self) -> None:
         if self.goal.checkpoint is not None:
-            _write(self._result(lambda kept: kept), self.goal.checkpoint)
+            write_checkpoint(self._result(lambda kept: kept).save, self.goal.checkpoint)
 
 
 def _allocated(example: Tree, old: Tree, num_chains: int, total: int, done: int) -> Tree:

@@ -87,7 +87,7 @@ def optimize(
         raise TypeError(f"optimizer must be one such as optax.adam(0.01), but it is {optimizer!r}.")
     patience = _PATIENCE if optimizer is None else num_steps
     climber = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
-    code, data, doubts, _ = trace_density(logdensity_fn, layout, args, None, inequalities)
+    code, data, doubts, *_ = trace_density(logdensity_fn, layout, args, None, inequalities)
     warn(doubts)
     equalities, residuals = equalities or (no_more if code.has_equalities else None), None
     if equalities is not None:

@@ -1,6 +1,7 @@
 """Reading the options that `sample`, `warmup` and the NumPyro kernel share."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -158,6 +159,16 @@ class SampleCall(Control):
     tempering: bool | int | None
     sign_flips: Any
     reparameterize: bool
+    step_size: Any
+    num_integration_steps: Any
+    # The caller takes derivatives by weighing the draws, which are held fixed.
+    is_weighed: bool = False
+    counts_copies: bool = False
+
+    @property
+    def is_a_sweeps_step(self) -> bool:
+        """It makes no search, and keeps the shape of its warm start's metric."""
+        return self.warm_start is not None and self.num_samples == 1
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -168,6 +179,22 @@ class ResumeCall(Control):
     logdensity_fn: Any
     manifold: Any
     record: Any
+
+
+def with_pace(call: SampleCall, recipe: Recipe) -> Recipe:
+    size, count = call.step_size, call.num_integration_steps
+    if is_traced((size, count)):
+        raise TypeError(
+            "step_size and num_integration_steps must be fixed numbers. The kernel hmc takes "
+            "traced ones."
+        )
+    if size is not None:
+        check_positive("step_size", size)
+    if count is not None and recipe.kernel == "nuts":
+        raise ValueError("NUTS finds its own number of steps. Leave num_integration_steps out.")
+    count = None if count is None else check_count("num_integration_steps", count)
+    size = None if size is None else float(size)
+    return dataclasses.replace(recipe, step_size=size, num_integration_steps=count)
 
 
 def with_search(call: SampleCall, recipe: Recipe, hints: Hints | None, has_start: bool) -> Recipe:
@@ -186,6 +213,8 @@ def with_search(call: SampleCall, recipe: Recipe, hints: Hints | None, has_start
             modes is None and starts is None and (has_start or bool(warm and warm.starts_choose))
         )
         starts = BRIEF if starts is None else starts
+        if modes is None and call.is_a_sweeps_step:
+            return dataclasses.replace(recipe, starts_choose=choose)
         recipe = dataclasses.replace(recipe, mode_starts=starts, starts_choose=choose)
         is_left_out = modes is EVERY_MODE and has_chart and not recipe.searches
         return dataclasses.replace(recipe, mode_starts=_FEW_STARTS) if is_left_out else recipe
@@ -198,16 +227,20 @@ def with_search(call: SampleCall, recipe: Recipe, hints: Hints | None, has_start
 
 
 def keep_old_checkpoint(goal: Goal) -> Goal:
+    return goal._replace(checkpoint=goal.checkpoint and cleared(goal.checkpoint))
+
+
+def cleared(path: Path) -> Path | None:
     """If the old file cannot be moved aside, the run goes on without a checkpoint."""
-    if (path := goal.checkpoint) is None or jax.process_index():
-        return goal
+    if jax.process_index():
+        return path
     try:
         moved = move_aside(path)
     except OSError as error:
         warn(
             [Doubt("checkpoint", f"No checkpoint is written, since {path} is in the way: {error}")]
         )
-        return goal._replace(checkpoint=None)
+        return None
     if moved:
         warn([Doubt("checkpoint", f"{path} was there already, so it has been moved to {moved}.")])
-    return goal
+    return path

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +20,7 @@ from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.power import map_leading, unwrap
 from gmc_jax.results.descriptions import is_described_by, is_whole
 from gmc_jax.results.result import Result, load
+from gmc_jax.runtime import stopwatch
 from gmc_jax.runtime.density import Code, trace_density
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.runtime.workers import one_blas_thread, read_devices
@@ -102,7 +102,7 @@ def go_on(call: ResumeCall) -> Result:
     if not isinstance(result, Result):
         raise TypeError(f"resume takes a Result, such as load(path) gives, but got {result!r}.")
     result._require_one_run()
-    began = time.monotonic()
+    began = stopwatch.reading()
     settings = result._settings
     saved = result._checkpoint
     if settings.is_aligned:
@@ -163,9 +163,7 @@ def go_on(call: ResumeCall) -> Result:
         if goal.checkpoint and not jax.process_index() and not _begins(result, goal.checkpoint):
             goal = keep_old_checkpoint(goal)
         if settings.is_unfinished:
-            begun = Warmed(
-                state, jax.tree.map(np.asarray, result._history), False, settings.funnels
-            )
+            begun = Warmed(state, jax.tree.map(np.array, result._history), False, settings.funnels)
             goal = goal._replace(num_samples=total)
             return warm_up_and_collect(runner, begun, settings, goal, None, recipe.starts_choose)
         return Collector(runner, state, result._history, settings, goal, result).run()

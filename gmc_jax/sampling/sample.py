@@ -1,21 +1,19 @@
 """The front door."""
 
 import dataclasses
+import functools
 import inspect
 import os
-import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 
 from gmc_jax.adaptation.state import no_rows
-from gmc_jax.adaptation.timetable import Agenda, length_of, timetable
+from gmc_jax.adaptation.timetable import length_of, timetable
 from gmc_jax.common.checks import check_count, check_key, with_plain_settings
 from gmc_jax.common.doubts import Doubt, warn
-from gmc_jax.common.trees import Tree
-from gmc_jax.engine.checkpoint import freeze
+from gmc_jax.common.trees import Tree, is_traced
 from gmc_jax.engine.clock import Clock
 from gmc_jax.engine.runner import Runner
 from gmc_jax.engine.settings import Settings
@@ -25,16 +23,25 @@ from gmc_jax.manifolds.points import read_starts
 from gmc_jax.metrics.tuned import TunedMetric
 from gmc_jax.results.descriptions import without_traced_bounds
 from gmc_jax.results.result import Result
+from gmc_jax.runtime import stopwatch
 from gmc_jax.runtime.args import check_args
 from gmc_jax.runtime.density import trace_density
 from gmc_jax.runtime.programs import run_once
 from gmc_jax.runtime.workers import one_blas_thread, read_devices
-from gmc_jax.sampling.collect import finished, warm_up_and_collect
+from gmc_jax.sampling.carry import carried
+from gmc_jax.sampling.collect import warm_up_and_collect
+from gmc_jax.sampling.derivatives import held, past_equalities, without_derivatives
 from gmc_jax.sampling.equalities import no_more, prepare
 from gmc_jax.sampling.hints import find_hints
-from gmc_jax.sampling.options import SampleCall, keep_old_checkpoint, read_recipe, with_search
+from gmc_jax.sampling.options import (
+    SampleCall,
+    keep_old_checkpoint,
+    read_recipe,
+    with_pace,
+    with_search,
+)
 from gmc_jax.sampling.room import check_size, with_room
-from gmc_jax.sampling.tracing import in_turn, needs_trace, traced_runner, under_trace
+from gmc_jax.sampling.tracing import needs_trace, traced_result, traced_runner, under_trace
 from gmc_jax.sampling.warm import begin_warm, check_warm_start, read_warm_start
 
 _ONE_DRAW = Doubt(
@@ -64,6 +71,8 @@ def sample(
     metric: Any = "auto",
     target_acceptance_rate: float = 0.8,
     max_tree_depth: int = 10,
+    step_size: float | None = None,
+    num_integration_steps: int | None = None,
     record: Callable[[Tree], Tree] | None = None,
     modes: bool | int | None = None,
     tempering: bool | int | None = None,
@@ -77,14 +86,16 @@ def sample(
 ) -> Result:
     """Draw from the density `exp(logdensity_fn(position, *args))` on `manifold`.
 
-    It works under `jax.jit` and `jax.vmap`, where it shows no progress and checks no draws.
+    It works under `jax.jit` and `jax.vmap`, where it shows no progress and checks no draws. For
+    derivatives, use `expectation`.
 
     Args:
         rng_key: A JAX key of either kind.
         logdensity_fn: Gives one number, up to a constant. It is traced at every call.
         manifold: A manifold, or any pytree of them; a position is the same pytree of arrays.
-        args: Data: arrays, numbers, lists, data frames, sparse matrices and keys. New data of the
-            same shape compiles nothing, unless it leads to another kind of metric.
+        args: Data: arrays, numbers, lists, data frames, sparse matrices and keys, in any pytree,
+            such as a network. Other leaves are held fixed. New data of the same shape compiles
+            nothing, unless it leads to another kind of metric.
         inequalities: `fn(position, *args)` gives any pytree of arrays, and the support is where all
             their entries are at least 0. Trajectories bounce off those walls; "nuts" and
             "langevin" are only rejected there. The density may be NaN outside.
@@ -96,7 +107,8 @@ def sample(
         warm_start: A result on the same manifold, whose metric, step, length and last positions
             are taken up. The density, the data and the number of chains may differ. Warm-up is
             then 35 transitions, or none with `num_warmup=0`; it goes on to a whole one if the
-            posterior has moved far.
+            posterior has moved far. With `num_samples=1` the call is a step of a sweep: it makes no
+            search, and its result can take the warm start's place in the carry of a `scan`.
         num_chains: They run in lock step.
         num_warmup: Transitions of warm-up. By default, as many as the tuning needs.
         num_samples: Draws to keep from each chain.
@@ -109,6 +121,10 @@ def sample(
         metric: "auto", "unit", "frame", "dense" or "joint"; or mass matrices, which stay fixed.
         target_acceptance_rate: Warm-up aims at least this high.
         max_tree_depth: For NUTS.
+        step_size: Fixes that of the draws, in the units of the metric. They then come from plain
+            leapfrog, with no exact turn and no retry. With `metric="unit"` and the next option, it
+            is the original algorithm.
+        num_integration_steps: Fixes the steps of each draw's trajectory, likewise.
         record: Maps a position to the pytree that is stored in its place.
         modes: By default a brief search comes first, and if it finds several modes the chains jump
             between them; `result.modes` then has their weights. A given start chooses its own, and
@@ -149,6 +165,8 @@ def sample(
         metric=metric,
         target_acceptance_rate=target_acceptance_rate,
         max_tree_depth=max_tree_depth,
+        step_size=step_size,
+        num_integration_steps=num_integration_steps,
         record=record,
         modes=modes,
         tempering=tempering,
@@ -160,7 +178,7 @@ def sample(
         checkpoint=checkpoint,
         checkpoint_seconds=checkpoint_seconds,
     )
-    return report(run(call))
+    return carried(report(run(call)), call)
 
 
 def with_defaults(function: Any, /, *arguments: Any, **options: Any) -> dict[str, Any]:
@@ -171,17 +189,18 @@ def with_defaults(function: Any, /, *arguments: Any, **options: Any) -> dict[str
 
 
 def report(result: Result) -> Result:
-    warn(result._settings.doubts if result._settings.recipe.traced else result._doubts)
+    warn(result._settings.doubts if is_traced(result) else result._doubts)
     return result
 
 
 @with_plain_settings
 def run(call: SampleCall) -> Result:
     """`sample`, with no warning raised."""
-    began, rng_key, outer = time.monotonic(), check_key(call.rng_key), None
+    began, rng_key, outer = stopwatch.reading(), check_key(call.rng_key), None
     if call.equalities not in (None, False):
         call.goal(Layout.of(call.manifold))
-        call, outer = prepare(call, run, began)
+        rng_key = past_equalities(rng_key, call)
+        call, outer = prepare(call, run, began[0])
     layout = Layout.of(call.manifold)
     density = trace_density(call.logdensity_fn, layout, call.args, call.record, call.inequalities)
     if call.equalities is None and density.code.has_equalities:
@@ -211,18 +230,22 @@ def run(call: SampleCall) -> Result:
     first, count = length_of(timetable(num_warmup)), goal.num_samples
     check_size(density.code, num_chains, count, first + count * thin)
     starts = read_starts(layout, start, "initial_position", num_chains, run_once)
-    is_traced = needs_trace(layout, rng_key, density.data, starts, given, warm)
+    rng_key, density, (starts, given, warm) = without_derivatives(
+        rng_key, layout, density, (starts, given, warm), call.is_weighed
+    )
+    traced = needs_trace(layout, rng_key, density.data, starts, given, warm)
     recipe = dataclasses.replace(
-        recipe,
+        with_pace(call, recipe),
+        counts_copies=call.counts_copies and traced,
         gradient_work=density.code.gradient_work,
-        traced=is_traced,
+        traced=traced,
         has_walls=call.inequalities is not None,
     )
     has_start = any(x is not None for x in starts)
     recipe, saved = with_search(call, recipe, hints, has_start), None
     if warm is not None:
         recipe, saved, starts = read_warm_start(warm, recipe, num_chains, starts)
-    recipe, unsearched = under_trace(call, recipe, saved) if is_traced else (recipe, ())
+    recipe, unsearched = under_trace(call, recipe, saved) if traced else (recipe, ())
     recipe = with_room(recipe, density.code, num_chains, count, devices)
     forms = ("frame" if recipe.learns else "unit",) * len(layout.blocks)
     if given is not None:
@@ -244,30 +267,22 @@ def run(call: SampleCall) -> Result:
         record=record,
         inequalities=call.inequalities,
         doubts=density.traced_doubts + unsearched + (_ONE_DRAW,) * (count == 1 and warm is None)
-        if is_traced
+        if traced
         else density.doubts,
     )
 
     settings, goal = outer.dressed(settings, goal) if outer else (settings, goal)
     has_leads = recipe.searches_fully and hints and hints.starts is not None
-    if is_traced:
+    leads = hints.starts if hints and has_leads else None
+    if traced:
         call.refuse_under_trace()
-        driver, is_warm = traced_runner(density, recipe, num_chains, devices), saved is not None
-        agenda = Agenda.of(num_warmup, is_warm=is_warm, is_tempered=bool(recipe.num_temperatures))
-        settings = dataclasses.replace(settings, num_warmup=agenda.end)
-
-        def whole() -> Any:
-            state = (
-                driver.start_warm(rng_key, saved) if saved else driver.start(rng_key, starts, given)
-            )
-            leads = jax.vmap(layout.coordinates)(hints.starts) if hints and has_leads else None
-            state, history, kept = driver.run(driver.begin(state, agenda, leads), count, thin)
-            assert kept is not None
-            return finished(kept.draws, settings), kept.stats, freeze(layout, state), history
-
-        is_long = recipe.searches and agenda.windows
-        draws, stats, last, history = in_turn(whole) if is_long else whole()
-        return Result(draws, stats, last, history, settings)
+        driver = traced_runner(density, recipe, num_chains, devices)
+        begin = (
+            functools.partial(driver.start_warm, rng_key, saved)
+            if saved
+            else functools.partial(driver.start, rng_key, starts, given)
+        )
+        return traced_result(call, driver, begin, held(leads), settings, warm if saved else None)
 
     with Clock(began, call.max_seconds, call.progress) as clock, one_blas_thread():
         runner = Runner(density, recipe, num_chains, devices, clock, cuda_graphs=call.cuda_graphs)
@@ -277,7 +292,7 @@ def run(call: SampleCall) -> Result:
             begun = Warmed(state, no_rows(state.tuner), False)
         begun = begun._replace(funnels=funnels if begun.is_whole else ())
         settings = dataclasses.replace(settings, group_size=runner.group_size)
-        leads = runner.probe.coordinates(hints.starts) if hints and has_leads else None
+        leads = None if leads is None else runner.probe.coordinates(held(leads))
         goal, are_given = keep_old_checkpoint(goal), has_start or recipe.starts_choose
         result = warm_up_and_collect(runner, begun, settings, goal, leads, are_given)
     result._history.gradients[:1] += outer.gradients if outer else 0

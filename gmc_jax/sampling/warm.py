@@ -20,6 +20,7 @@ from gmc_jax.manifolds.layout import Layout
 from gmc_jax.manifolds.surface import Surface
 from gmc_jax.recipe import Recipe
 from gmc_jax.results.descriptions import is_described_by
+from gmc_jax.results.members import Mixed
 from gmc_jax.results.result import Result
 from gmc_jax.runtime.programs import run_once
 
@@ -31,8 +32,13 @@ def check_warm_start(result: Any, layout: Layout, metric: Any) -> None:
         )
     if result.stats["lp"].ndim != 2:
         raise ValueError(
-            "warm_start holds a batch of runs. Map over it with jax.vmap, or pick one: "
-            "jax.tree.map(lambda x: x[i], result)."
+            "warm_start holds a batch of runs. Give it to sample_many, map over it with jax.vmap, "
+            "or pick one: result[i]."
+        )
+    if isinstance(result._checkpoint, Mixed):
+        raise ValueError(
+            "warm_start is of a batch whose runs have different metrics, which jax.vmap cannot "
+            "map over. Give the batch to sample_many."
         )
     old = result._settings.recipe
     if (result._settings.embedding is None) == isinstance(layout.factors[0], Surface):
@@ -71,8 +77,7 @@ def read_warm_start(
     )
     has_other_modes = jumps if recipe.pins_chains else recipe.searches_fully and not saved.modes
     if has_other_modes or (recipe.num_temperatures and saved.ladder is None):
-        cold = take(saved.point.coordinates, (slice(None), 0) if saved.ladder else slice(None))
-        last = run_once(None, jax.vmap(lambda x: layout.constrain(x)[0]), cold)
+        last = last_positions(layout, saved)
         return (
             recipe,
             None,
@@ -92,6 +97,12 @@ def read_warm_start(
     each = jax.vmap(jax.vmap(replaced, (None, 0)) if saved.ladder else replaced)
     point = saved.point._replace(coordinates=run_once(None, each, starts, saved.point.coordinates))
     return recipe, saved._replace(point=point), starts
+
+
+def last_positions(layout: Layout, saved: Checkpoint) -> list[Any]:
+    """For each factor, those of the chains."""
+    cold = take(saved.point.coordinates, (slice(None), 0) if saved.ladder else slice(None))
+    return run_once(None, jax.vmap(lambda x: layout.constrain(x)[0]), cold)
 
 
 def begin_warm(

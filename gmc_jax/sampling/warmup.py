@@ -85,12 +85,11 @@ def warmup(
         traced=traced,
         has_walls=inequalities is not None,
     )
-    with Clock(0, None, False) as clock, one_blas_thread():
+    with Clock() as clock, one_blas_thread():
         if traced:
             driver = traced_runner(density, recipe, 1, None)
-            tuner = driver.run(
-                driver.begin(driver.start(rng_key, starts, given), Agenda.of(num_steps))
-            )[0].tuner
+            begun = driver.begin(driver.start(rng_key, starts, given), Agenda.of(num_steps))
+            tuner = driver.run(begun, first=num_steps)[0].tuner
         else:
             runner = Runner(density, recipe, 1, None, clock)
             state = runner.start(rng_key, starts, given)

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.usefixtures("float32")
 def plan_for(density, manifold, args=(), start=None):
     layout = Layout.of(manifold)
     recipe = Recipe(layout, "hmc", "auto", mode_starts=BRIEF, starts_choose=start is not None)
-    runner = Runner(trace_density(density, layout, args), recipe, 4, None, Clock(0, None, False))
+    runner = Runner(trace_density(density, layout, args), recipe, 4, None, Clock())
     dispersed, probe = runner.dispersed(KEY, POOL), runner.probe
     chains = probe(take(dispersed(0), slice(4)) if start is None else (np.tile(start, (4, 1)),))
     with np.errstate(all="ignore"):

@@ -282,3 +282,22 @@ def test_the_funnel_of_the_eight_schools_is_cured(float32):
     result = geodesic.sample(KEY, model)
     assert "theta" in result.warmup.funnels["tau"]
     assert_mean(np.log(result.draws["tau"]), exact)
+
+
+def test_a_batch_exports_each_data_sets_log_likelihood(float32):
+    def model(rows):
+        mean = numpyro.sample("mean", dist.Normal(0, 1))
+        with numpyro.plate("rows", 5):
+            numpyro.sample("y", dist.Normal(mean, 1), obs=rows)
+
+    rows = np.random.default_rng(0).normal(size=(3, 5)).astype("f")
+    batch = geodesic.sample_many(KEY, model, args=(rows,))
+    assert_mean(np.moveaxis(batch.draws["mean"], 0, -1), rows.sum(1) / 6)
+    data, exact = (
+        batch.to_arviz(),
+        dist.Normal(batch.draws["mean"][..., None]).log_prob(rows[:, None, None]),
+    )
+    assert data.log_likelihood["y"].dims == ("run", "chain", "draw", "rows")
+    np.testing.assert_allclose(data.log_likelihood["y"].values, exact, 1e-5)
+    np.testing.assert_array_equal(data.observed_data["y"].values, rows)
+    np.testing.assert_allclose(batch[1].to_arviz().log_likelihood["y"].values, exact[1], 1e-5)

@@ -43,9 +43,9 @@ def test_a_batch_tells_which_run_is_in_trouble_and_the_others_are_unspoiled(floa
 def test_under_the_compilers_own_options_every_key_tunes_a_stiff_fit():
     code = """if True:
         import jax, numpy as np, gmc_jax as gmc
-        from benchmarks.traced import BATCHED
-        rows = np.random.default_rng(1).normal(size=(50, 3))
-        run = jax.jit(lambda key: gmc.sample(key, *BATCHED["a rigid fit"], args=(rows,)))
+        from benchmarks.data_sets import KINDS
+        *model, data = KINDS["a rigid fit"][:3]
+        run = jax.jit(lambda key: gmc.sample(key, *model, args=(data(1)[0],)))
         for key in jax.random.split(jax.random.key(0), 8):
             result = run(key)
             assert not result.untrusted() and result.stats["n_steps"].mean() < 10

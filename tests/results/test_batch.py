@@ -7,7 +7,7 @@ import pytest
 
 import gmc_jax as gmc
 from gmc_jax.common.trees import take
-from tests.support import KEY, assert_same, ignore_doubts
+from tests.support import KEY, assert_same, ignore_doubts, listen, vmf
 
 SPACE = {"axis": gmc.Sphere(3), "x": gmc.Euclidean(2)}
 
@@ -52,3 +52,30 @@ def test_its_methods_are_those_of_each_run_with_its_axes_first(tmp_path):
     assert_same(data.posterior["axis"].values, whole.draws["axis"])
     assert_same(data.sample_stats["lp"].values, whole.stats["lp"])
     np.testing.assert_allclose(data.log_likelihood["y"].values, whole.draws["x"] ** 2)
+
+
+@pytest.mark.usefixtures("float32")
+def test_unlike_runs_are_stacked_saved_and_taken_apart(tmp_path):
+    given = [(100.0, {}), (1.0, {}), (30.0, {"kernel": "nuts"}), (100.0, {})]
+    runs = [gmc.sample(KEY, vmf, gmc.Sphere(3), args=(x,), **options) for x, options in given]
+    whole = gmc.stack(runs)
+    whole.save(tmp_path / "batch.npz")
+    for batch in (whole, gmc.load(tmp_path / "batch.npz"), jax.jit(lambda x: x)(whole)):
+        assert len(batch) == 4
+        assert "0 of 4" in repr(batch.summary())
+        for k, (run, back) in enumerate(zip(runs, batch, strict=True)):
+            assert_same(*(jax.tree.leaves(x) for x in (back, run)))
+            assert take(batch, k).metric == run.metric
+    longer = [gmc.resume(x, vmf, args=(30.0,), num_samples=10) for x in (whole[-2], runs[2])]
+    assert_same(longer[0].draws, longer[1].draws)
+    aligned, heard = listen(whole.align)
+    assert aligned[0]._settings.is_aligned
+    assert list(heard) == ["not_a_symmetry"]
+    assert whole.to_arviz().posterior["x"].shape == (4, 4, 1000, 3)
+    assert_same(whole[np.array([2, 0])].draws, np.stack([runs[2].draws, runs[0].draws]))
+    with pytest.raises(IndexError):
+        whole[4]
+    with pytest.raises(TypeError, match="one run"):
+        runs[0][0]
+    with pytest.raises(ValueError, match="draws of run 1"):
+        gmc.stack([runs[2], longer[0]])

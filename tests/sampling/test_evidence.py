@@ -166,8 +166,6 @@ def test_a_numpyro_model_has_its_marginal_likelihood(float32):
 def test_what_it_cannot_do_is_refused():
     with pytest.raises(ValueError, match="cannot integrate over 'x'"):
         gmc.evidence(KEY, vmf, gmc.Implicit(ellipsoid, 3))
-    with pytest.raises(ValueError, match="under jit"):
-        jax.jit(lambda key: gmc.evidence(key, vmf, gmc.Sphere(3)).error)(KEY)
 
 
 def wells(x, tilt=0.0):

@@ -165,7 +165,6 @@ PAIR = {"x": SPHERE, "y": gmc.Positive()}
         ({"target_acceptance_rate": 80}, "between 0 and 1"),
         ({"tempering": 1}, "at least 2"),
         ({"args": np.ones(3)}, r"args=\(data,\)"),
-        ({"args": ("text",)}, "functools.partial"),
         ({"devices": 99}, "JAX sees"),
         ({"num_samples": 10**12}, "GB.*thin.*record"),
     ],

@@ -38,7 +38,6 @@ class Plan(NamedTuple):
     charts: Charts | None = None
     is_where_it_was: bool = True  # every chain's own start leads to the one mode
     findings: Findings = Findings()
-    gradients: int = 0
 
     @property
     def jumps(self) -> bool:

@@ -39,12 +39,13 @@ def make_plan(recipe: Recipe, search: Search, chains: Point, groups: np.ndarray)
 
     order = xp.argsort(-xp.where(is_sampled, masses, -np.inf), stable=True)
     kinship = slots.kinship[order][:, order] & is_sampled[order][None]
-    firsts = kinship.argmax(1)
+    # Chains must visit each copy as often as its chart is drawn from.
+    firsts = xp.where(recipe.counts_copies & slots.is_sharp[order], own, kinship.argmax(1))
     is_head = is_sampled[order] & (firsts == own)
     number = is_clear * (is_head & slots.is_peak[order]).sum()
     jumps = number > xp.maximum((is_sampled & ~slots.is_peak).sum(), 1)
     count = xp.maximum(is_sampled.sum(), 1)
-    if recipe.searches_fully:
+    if recipe.searches_fully and not recipe.counts_copies:
         count = xp.where(is_head.sum() > 1, count, 1)
     rows = take(slots, order[own % count])
     labels = (jumps * (is_head.cumsum() - 1)[firsts[firsts]][own % count]).astype(np.int32)
@@ -75,6 +76,15 @@ def make_plan(recipe: Recipe, search: Search, chains: Point, groups: np.ndarray)
     findings = findings._replace(
         modes=number + findings.others, is_crowded=jumps & findings.is_crowded
     )
+    if recipe.counts_copies:
+        copies = (kinship[0] & slots.is_sharp[order]).sum().clip(1)
+        # A climb that has not converged cannot be told for one more copy.
+        is_short = (search.lost > best - limits.MAJOR) | (search.is_stiff & (copies > 2))
+        findings = findings._replace(
+            modes=search.number_of_modes(limits.DEPTH),
+            log_copies=xp.log(copies),
+            is_unbridged=is_short | (findings.few_visits > 0),
+        )
     plan = (needs_start & is_sampled.any(), are_fit, rows.misfit.max(), is_home, findings)
     return Plan(modes, picks, starts, *plan)
 

@@ -100,6 +100,8 @@ def search(
     def goes_on(now: Search) -> Numbers:
         climbs, is_free = now.rounds * ROUND, not recipe.starts_choose
         is_wary = (wanted == AS_NEEDED) | (is_free & (now.number_of_modes(limits.DEPTH) > 1))
+        if recipe.counts_copies:
+            is_wary |= (now.log_masses > now.log_masses.max() - limits.DEPTH).sum() > 1
         fewest = xp.where(is_wary, limits.FEWEST_WITH_RIVALS, limits.FEWEST_CLIMBS)
         is_unsure = is_free & (now.fewest_visits < limits.ENOUGH_VISITS)
         fewest = wanted if wanted > 0 else xp.where(is_unsure, limits.MOST_CLIMBS, fewest)
@@ -188,7 +190,8 @@ class _Round(NamedTuple):
         def copied(now: Search, labels: Numbers) -> Numbers:
             """(slot, end): one more copy of a mode that has enough of them."""
             slots, is_open = now.slots, (labels == _OPEN) & ends.is_converged
-            is_enough = slots.kinship.sum(1) >= _COPIES
+            enough = len(slots.is_used) if self.surveyor.recipe.counts_copies else _COPIES
+            is_enough = slots.kinship.sum(1) >= enough
             is_open &= ~self.is_given | slots.is_used.all()
             return slots.are_copies(ends.point.value, marks) & is_enough[:, None] & is_open[None]
 

@@ -1,0 +1,134 @@
+"""A posterior for each of many data sets: `python -m benchmarks.many`, or with `scaling`."""
+
+import argparse
+import json
+import resource
+import warnings
+
+import jax
+import numpy as np
+
+import gmc_jax as gmc
+from benchmarks import cases
+from benchmarks.data_sets import KINDS
+from benchmarks.expansion import Expansion
+from benchmarks.measure import (
+    figure,
+    in_new_process,
+    lesser_ess,
+    machine,
+    table,
+    table_row,
+    timed,
+    use_one_core,
+)
+from benchmarks.random_targets.judge import excess
+from gmc_jax.diagnostics.convergence import mixing
+
+_CHAINS, _PEER_WARMUP, _DRAWS = 4, 500, 1000
+# Ranking every draw would take longer than making them.
+_RANKED = 100
+HEADER = ["model", "sampler", "data sets", "right, no warning", "wrong in silence"]
+HEADER += ["first call, s", "later call, ms a data set", "ESS/s, first", "ESS/s, later"]
+
+
+def ours(kind):
+    def run(data):
+        batch = gmc.sample_many(jax.random.key(0), *kind[:2], args=(data,))
+        return batch.draws, np.isin(np.arange(len(data)), list(batch.untrusted()))
+
+    return run
+
+
+def blackjax_nuts(kind):
+    """Under vmap, with a full mass matrix. Rotations are charted about their least-squares fit."""
+    import blackjax
+
+    def one(key, own):
+        case = cases.Case(gmc.models.Model(*kind[:2], (own,)), None, kind.start(own))
+        expansion = Expansion(case)
+
+        def chain(key, vector):
+            first, second = jax.random.split(key)
+            state, parameters = blackjax.window_adaptation(
+                blackjax.nuts,
+                expansion.logdensity,
+                is_mass_matrix_diagonal=False,
+                adaptation_info_fn=lambda *_: None,
+            ).run(first, vector, _PEER_WARMUP)[0]
+
+            def step(state, key):
+                state, info = blackjax.nuts(expansion.logdensity, **parameters).step(key, state)
+                return state, (state.position, info.is_divergent)
+
+            return jax.lax.scan(step, state, jax.random.split(second, _DRAWS))[1]
+
+        starts = expansion.vectors(cases.starts(case, 0, _CHAINS))
+        vectors, diverged = jax.vmap(chain)(jax.random.split(key, _CHAINS), starts)
+        return expansion.positions(vectors), diverged.any()
+
+    program = jax.jit(jax.vmap(one), compiler_options=gmc.compiler_options())
+    return lambda data: program(jax.random.split(jax.random.key(0), len(data)), data)
+
+
+SAMPLERS = {"gmc_jax": ours, "BlackJAX": blackjax_nuts}
+
+
+def raced(name, sampler, count):
+    """A peer's run warns if it diverges, or an R-hat is over 1.05. That check is not timed."""
+    use_one_core()
+    kind, is_right, ess = KINDS[name], [], []
+    data, run = kind.data(count), SAMPLERS[sampler](kind)
+    first, ((draws, warns), later) = timed(run, data)[1], timed(run, data)
+    draws, warns = jax.tree.map(np.array, (draws, warns))
+    for k, own in enumerate(data.astype(float)):
+        values, means, sds = kind.exact(own, {x: y[k].astype(float) for x, y in draws.items()})
+        is_right.append(excess(values, means, sds) <= 1)
+        ess += [lesser_ess(values)] if k < _RANKED else []
+        warns[k] |= sampler != "gmc_jax" and not mixing(values).r_hat.max() < 1.05
+    is_right, total = np.array(is_right), np.mean(ess) * count
+    counts = (f"{x:,}" for x in (count, (is_right & ~warns).sum(), (~is_right & ~warns).sum()))
+    return [*counts, *map(figure, (first, 1000 * later / count, total / first, total / later))]
+
+
+def scaled(name, cores, count, keep):
+    if cores == 1:
+        use_one_core()
+    kind = KINDS[name]
+    given = (
+        jax.random.key(0),
+        *kind[:2],
+        (np.resize(x := kind.data(1000), (count, *x.shape[1:])),),
+    )
+    seconds = [timed(gmc.sample_many, *given, keep=keep)[1] for _ in range(1 + (count <= 1000))]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return [*map(figure, [*seconds, np.nan][:2]), figure(peak)]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", nargs="?", choices=["race", "scaling"], default="race")
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
+    parser.add_argument("--data-sets", type=int, default=1000)
+    parser.add_argument("--call", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", gmc.SamplingWarning)
+    if options.call:
+        what, *given = json.loads(options.call)
+        print(json.dumps({"race": raced, "scaling": scaled}[what](*given)))
+        return
+    count, header = options.data_sets, HEADER
+    jobs = [(name, x, count) for name in options.kinds for x in options.samplers]
+    if options.what == "scaling":
+        header = ["model", "cores", "data sets", "keep", "first call, s", "later, s", "peak, GB"]
+        sizes = [(1, count, "draws"), (2, count, "draws"), (2, 10 * count, "summary")]
+        jobs = [(options.kinds[0], *size) for size in sizes]
+    print(f"{machine('blackjax')}\n{table(header, [])}")
+    for job in jobs:
+        cells = in_new_process("benchmarks.many", options.what, *job)
+        print(table_row([*job[: len(header) - len(cells)], *cells]), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""One posterior for each of many data sets."""
