@@ -42,6 +42,8 @@ from gmc_jax.recipe import Recipe
 FIRST_REVERSALS = 30
 # The posterior has moved far if a draw takes this many times the gradients, and one more.
 _FAR = 1.5
+# A sweep's σ is the average of about so many steps.
+_MEMORY = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,8 +78,11 @@ class Update:
         log_step = choose(holds & before.turns, xp.minimum(log_step, notes.log_step), log_step)
         tuner = self._rescaled(before, draws, phase, follows, jumps)
         ones = xp.ones(2, notes.sigma.dtype)
-        sigmas = when(~holds & (phase > SCOUT), lambda: self._sigmas(tuner, draws), ones)
-        sigma = xp.where(holds, notes.sigma, sigmas[0])
+        # A sweep's steps are many, and its first conditional says little of the later ones.
+        drifts = follows & (phase == REVIEW) & self.agenda.keeps_shapes
+        sigmas = when(drifts | (~holds & (phase > SCOUT)), lambda: self._sigmas(tuner, draws), ones)
+        held = xp.where(drifts, notes.sigma + (sigmas[0] - notes.sigma) / _MEMORY, notes.sigma)
+        sigma = xp.where(holds, held, sigmas[0])
         gradients = length.gradients(recipe, sigma, pace.typical(log_step), before.turns)
 
         seen = Seen(
@@ -147,7 +152,9 @@ class Update:
             return start, False
         follows = self._follows(notes, window)
         is_last = follows & (window.start + window.size == agenda.followed)
-        is_far = is_last & (is_on_its_way | _has_slowed(paced, notes))
+        # A sweep can leave its chart by degrees, of which no one step shows much.
+        is_stale = agenda.keeps_shapes & paced.turns & (paced.shared.length > price.FEW_GRADIENTS)
+        is_far = is_last & (is_on_its_way | is_stale | _has_slowed(paced, notes))
         return xp.where(follows, (is_last & ~is_far) * agenda.end, start), is_far
 
     def _rescaled(

@@ -5,8 +5,9 @@ POOL = 256
 REACHES = (1, 1, 2.5), (1, 2.5, 6)
 # So many climbs find nearly every peak that draws a tenth of them; more if there is any rival.
 FEWEST_CLIMBS, FEWEST_WITH_RIVALS, MOST_CLIMBS = 32, 96, 1024
-# Once a peak has been reached so often, one with as large a basin is missed once in 2¹⁰ searches.
-ENOUGH_VISITS = 10
+# Once a peak has been reached so often, one with as large a basin is missed once in 2¹⁶ searches,
+# which is rare even among thousands of data sets.
+ENOUGH_VISITS = 16
 # With fewer it may well have been: if the search chose its own length, and if it was given one.
 FEW_VISITS, LONE = 5, 2
 # That is asked only of peaks whose log mass is less than this below the best.

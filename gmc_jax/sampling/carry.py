@@ -74,6 +74,7 @@ def _in_rows(history: Row, count: int) -> Row:
     last = take(history, (jnp.arange(len(history.length)) * (history.transitions > 0)).argmax())
     counted = ("transitions", "gradients", "divergences", "restarts", "search")
     whole = last._replace(
-        dropped=history.dropped.min(0), **{x: getattr(history, x).sum(0) for x in counted}
+        dropped=jnp.where(history.transitions[:, None] > 0, history.dropped, jnp.inf).min(0),
+        **{x: getattr(history, x).sum(0) for x in counted},
     )
     return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype).at[:1].set(x), whole)

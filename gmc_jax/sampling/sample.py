@@ -254,6 +254,7 @@ def run(call: SampleCall) -> Result:
         (warm._settings.forms, warm._settings.funnels) if warm and saved else (forms, ())
     )
     lasting = dataclasses.replace(layout, factors=tuple(map(without_traced_bounds, layout.factors)))
+    unchecked = (_ONE_DRAW,) * (count == 1 and num_chains > 1 and warm is None)
     settings = Settings(
         recipe=dataclasses.replace(recipe, layout=lasting),
         forms=forms,
@@ -266,9 +267,7 @@ def run(call: SampleCall) -> Result:
         funnels=funnels,
         record=record,
         inequalities=call.inequalities,
-        doubts=density.traced_doubts + unsearched + (_ONE_DRAW,) * (count == 1 and warm is None)
-        if traced
-        else density.doubts,
+        doubts=density.traced_doubts + unsearched + unchecked if traced else density.doubts,
     )
 
     settings, goal = outer.dressed(settings, goal) if outer else (settings, goal)

@@ -44,6 +44,7 @@ def test_a_step_tunes_itself_to_a_conditional_that_has_changed(first_pull):
 
     run, pulls = listen(step, KEY, first_pull)[0], np.geomspace(30, 750, 10)
     run = jax.lax.scan(tuning, run, (jax.random.split(KEY, 10), pulls))[0]
+    assert "minor modes" not in str(run.warmup)
     labels, gradients = jax.lax.scan(sweep, run, jax.random.split(KEY, 4000))[1]
     assert_mean(labels[None], 0.5, ess_floor=1000)
     assert gradients.mean() < 6
