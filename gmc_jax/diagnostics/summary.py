@@ -23,6 +23,7 @@ from gmc_jax.manifolds.poses import Quaternion, RigidMotion
 from gmc_jax.manifolds.rotations import SpecialOrthogonal
 
 _ROTATIONS = SpecialOrthogonal | RigidMotion | Quaternion
+_CHAINS_OF_A_NOTE = 256
 
 
 class Statistics(NamedTuple):
@@ -179,7 +180,11 @@ class Summary(Mapping[str, Statistics]):
 
     def _rotation_notes(self) -> list[str]:
         """Where the mean that is shown is far from the mean of each entry."""
-        turns = (p for p in self._parameters.values() if isinstance(p.base, _ROTATIONS))
+        turns = (
+            p._replace(draws=p.draws[:_CHAINS_OF_A_NOTE])
+            for p in self._parameters.values()
+            if isinstance(p.base, _ROTATIONS)
+        )
         with np.errstate(all="ignore"):
             names = [
                 p.name
