@@ -35,7 +35,7 @@ def direction(p, rows):
 def _directions(count):
     rng = np.random.default_rng(0)
     rows = gmc.distributions.VonMisesFisher([0, 0, 1], 20).sample(jax.random.key(0), (count, 50))
-    return (rows @ Rotation.random(count, rng).as_matrix()).astype(np.float32)
+    return np.asarray(rows @ Rotation.random(count, rng).as_matrix(), np.float32)
 
 
 def _exact_direction(rows, draws):

@@ -11,10 +11,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import jax
 import numpy as np
 from scipy.stats import gmean
 
+import gmc_jax as gmc
 from benchmarks import suite
+from benchmarks.devices import loops
 from benchmarks.measure import COMPILATION_CACHE, figure, in_new_process, machine, table
 from benchmarks.random_targets.families import FAMILIES
 from benchmarks.random_targets.judge import CRASHED, RIGHT, SILENT, VERDICTS
@@ -27,6 +30,11 @@ _MORE_SEEDS = {
     "poses": {"jit": (24, 8)},
     "peaks-3": {"vmap": (24, 8)},
     "walls": {"numpyro": (24, 4)},
+}
+_LOOPS = {
+    "Sphere(3)": gmc.Sphere(3),
+    "SpecialOrthogonal(3)": gmc.SpecialOrthogonal(3),
+    "Stiefel(30, 3)": gmc.Stiefel(30, 3),
 }
 # float32 cannot hold it.
 _LEFT_OUT = {"gp_pois_regr"}
@@ -50,6 +58,20 @@ def run_suite(folder, jobs):
     names = [name for name in suite.PROBLEMS if name not in suite.COSTLY | _LEFT_OUT]
     with ThreadPoolExecutor(jobs) as pool:
         return {k: x for k, x in zip(names, pool.map(figures, names), strict=True) if x}
+
+
+def kernels():
+    """Of each loop on a CPU. Each takes about 10 ms to compile."""
+
+    def count(model):
+        runner, state = loops.runner_after(loops.warmed(model, "auto"), model, 4)
+        advance, examples = runner.loop(state)
+        compiled = (
+            jax.jit(advance, compiler_options=gmc.compiler_options()).lower(*examples).compile()
+        )
+        return compiled.as_text().count(" fusion(")
+
+    return {name: count(loops.pulled(space)) for name, space in _LOOPS.items()}
 
 
 def losses(now, before):
@@ -86,7 +108,9 @@ def report(now, before):
     rows.append(["geometric mean", "", "", "", figure(gmean(ratios, nan_policy="omit"))])
     random = [f"{now['random'][x]} ({before['random'][x]})" for x in VERDICTS]
     opening = f"In brackets are the figures of {before['commit']}, on {before['machine']}."
-    return "\n\n".join([opening, table(header, rows), table(VERDICTS, [random])])
+    counts = [[name, f"{x} ({before['kernels'][name]})"] for name, x in now["kernels"].items()]
+    tables = [(header, rows), (VERDICTS, [random]), (["loop", "kernels"], counts)]
+    return "\n\n".join([opening, *(table(*x) for x in tables)])
 
 
 def main():
@@ -100,6 +124,7 @@ def main():
     now = {
         "random": {verdict: sum(x.verdict == verdict for x in runs) for verdict in VERDICTS},
         "suite": run_suite(options.data, options.jobs),
+        "kernels": kernels(),
     }
     if options.store:
         commit = subprocess.check_output(["git", "rev-parse", "--short", "HEAD"], text=True).strip()

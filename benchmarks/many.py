@@ -13,6 +13,7 @@ from benchmarks import cases
 from benchmarks.data_sets import KINDS
 from benchmarks.expansion import Expansion
 from benchmarks.measure import (
+    compiled,
     figure,
     in_new_process,
     lesser_ess,
@@ -28,19 +29,22 @@ from gmc_jax.diagnostics.convergence import mixing
 _CHAINS, _PEER_WARMUP, _DRAWS = 4, 500, 1000
 # Ranking every draw would take longer than making them.
 _RANKED = 100
-HEADER = ["model", "sampler", "data sets", "right, no warning", "wrong in silence"]
+HEADER = ["model", "sampler", "right, no warning", "right, but warned", "wrong in silence"]
 HEADER += ["first call, s", "later call, ms a data set", "ESS/s, first", "ESS/s, later"]
 
 
-def ours(kind):
-    def run(data):
+def ours(kind, data):
+    """The draws, which runs warn, and the seconds of a first call and of a later one."""
+
+    def run():
         batch = gmc.sample_many(jax.random.key(0), *kind[:2], args=(data,))
         return batch.draws, np.isin(np.arange(len(data)), list(batch.untrusted()))
 
-    return run
+    first, (found, later) = timed(run)[1], timed(run)
+    return *found, first, later
 
 
-def blackjax_nuts(kind):
+def blackjax_nuts(kind, data):
     """Under vmap, with a full mass matrix. Rotations are charted about their least-squares fit."""
     import blackjax
 
@@ -67,8 +71,10 @@ def blackjax_nuts(kind):
         vectors, diverged = jax.vmap(chain)(jax.random.split(key, _CHAINS), starts)
         return expansion.positions(vectors), diverged.any()
 
-    program = jax.jit(jax.vmap(one), compiler_options=gmc.compiler_options())
-    return lambda data: program(jax.random.split(jax.random.key(0), len(data)), data)
+    keys = jax.random.split(jax.random.key(0), len(data))
+    program, compiling = timed(compiled, jax.vmap(one), keys, data)
+    found, seconds = timed(program, keys, data)
+    return *found, compiling + seconds, seconds
 
 
 SAMPLERS = {"gmc_jax": ours, "BlackJAX": blackjax_nuts}
@@ -78,8 +84,7 @@ def raced(name, sampler, count):
     """A peer's run warns if it diverges, or an R-hat is over 1.05. That check is not timed."""
     use_one_core()
     kind, is_right, ess = KINDS[name], [], []
-    data, run = kind.data(count), SAMPLERS[sampler](kind)
-    first, ((draws, warns), later) = timed(run, data)[1], timed(run, data)
+    draws, warns, first, later = SAMPLERS[sampler](kind, data := kind.data(count))
     draws, warns = jax.tree.map(np.array, (draws, warns))
     for k, own in enumerate(data.astype(float)):
         values, means, sds = kind.exact(own, {x: y[k].astype(float) for x, y in draws.items()})
@@ -87,7 +92,7 @@ def raced(name, sampler, count):
         ess += [lesser_ess(values)] if k < _RANKED else []
         warns[k] |= sampler != "gmc_jax" and not mixing(values).r_hat.max() < 1.05
     is_right, total = np.array(is_right), np.mean(ess) * count
-    counts = (f"{x:,}" for x in (count, (is_right & ~warns).sum(), (~is_right & ~warns).sum()))
+    counts = np.sum([is_right & ~warns, is_right & warns, ~is_right & ~warns], 1).tolist()
     return [*counts, *map(figure, (first, 1000 * later / count, total / first, total / later))]
 
 

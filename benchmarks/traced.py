@@ -151,6 +151,28 @@ def batches(count=250):
     return table([*header, "cold runs that warn", "warm runs that warn"], rows)
 
 
+def derivatives():
+    """Of a compiled call, in its data."""
+    rows, key = [], jax.random.key(0)
+    for name in list(KINDS)[:2]:
+        model, data = KINDS[name][:2], KINDS[name].data(1)[0]
+
+        def first_entry(position, _):
+            return jax.tree.leaves(position)[0].ravel()[0]
+
+        def mean(own, model=model):
+            return gmc.expectation(key, first_entry, *model, args=(own,)).value
+
+        def evidence(own, model=model):
+            return gmc.evidence(key, *model, args=(own,)).log_evidence
+
+        for function in (mean, evidence):
+            programs = (jax.jit(x) for x in (function, jax.value_and_grad(function)))
+            seconds = [np.median([timed(x, data)[1] for _ in range(21)]) for x in programs]
+            rows.append([name, function.__name__, *(figure(1000 * x) for x in seconds)])
+    return table(["model", "of its", "value, ms", "with the gradient, ms"], rows)
+
+
 def retries(chains=4096):
     """A run that retries and one that may not, from the same tuning."""
     rows = []
@@ -178,11 +200,12 @@ def retries(chains=4096):
     return table(["model", "retries in a transition", "with them, s", "without, s"], rows)
 
 
+TABLES = {"batch": batches, "frames": frames, "derivatives": derivatives, "retries": retries}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "what", nargs="?", choices=["first-call", "batch", "frames", "retries"], default="batch"
-    )
+    parser.add_argument("what", nargs="?", choices=["first-call", *TABLES], default="batch")
     parser.add_argument("--data", default=".")
     parser.add_argument("--cases", nargs="+", choices=cases.CASES, default=CASES)
     parser.add_argument("--call", help=argparse.SUPPRESS)
@@ -191,7 +214,7 @@ def main():
     if options.call:
         print(json.dumps(first_call(*json.loads(options.call))))
     elif options.what != "first-call":
-        print({"batch": batches, "frames": frames, "retries": retries}[options.what]())
+        print(TABLES[options.what]())
     else:
         first_calls(options.cases, options.data)
 

@@ -1,5 +1,6 @@
 """The one class of warning."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -34,7 +35,7 @@ def warn(doubts: Iterable[Doubt]) -> None:
     """Each warning points at the user's own line."""
     frame: Any = sys._getframe()
     level = 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     for kind, text in doubts:
         warnings.warn(SamplingWarning(text, kind), stacklevel=level)

@@ -59,7 +59,10 @@ jax.distributed.initialize(
 assert (jax.device_count(), jax.local_device_count()) == (2, 1)
 result = gmc.sample(key, vmf, sphere, num_chains=3, devices=jax.devices())
 assert_mean(result.draws, exact)
-np.save(f"{os.environ['FOLDER']}/{sys.argv[1]}.npy", result.draws)
+pulls, options = np.geomspace(2, 100, 21), {"devices": jax.devices(), "metric": "frame"}
+batch = gmc.sample_many(key, vmf, sphere, args=(pulls,), modes=False, **options)
+assert_mean(np.moveaxis(batch.draws[..., 2], 0, -1), vmf_mean(3, pulls))
+np.save(f"{os.environ['FOLDER']}/{sys.argv[1]}.npy", np.r_[result.draws, batch.draws[:, 0]])
 """
     launcher = """
 import fcntl, os, socket, struct, subprocess, sys

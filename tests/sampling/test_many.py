@@ -40,6 +40,12 @@ def test_each_gets_its_own_posterior_and_one_with_no_start_spoils_no_other(tmp_p
         batch[0].summary()
 
 
+def test_the_warning_points_at_the_users_line():
+    with pytest.warns(gmc.SamplingWarning) as caught:
+        gmc.sample_many(KEY, vmf, SPHERE, args=(PULLS[:2],))
+    assert caught[0].filename == __file__
+
+
 def test_a_summary_alone_is_that_of_the_draws():
     whole, kept = many()[0].summary(), many(keep="summary")[0]
     assert_same(kept["x"], whole["x"])

@@ -46,7 +46,7 @@ class Runs:
         self, door: Door, sets: DataSets, keys: np.ndarray, warm: Result | None, devices: Any
     ) -> None:
         self._door, self._sets, self._keys, self._devices = door, sets, keys, devices
-        self._warm, self._pilots = warm, list[Result]()
+        self._warm, self._pilots, self._takes_nan = warm, list[Result](), False
 
     def after(self, done: int) -> Iterator[Result]:
         """In order. The pilots are run in any case, so that a call goes on as it began."""
@@ -69,6 +69,7 @@ class Runs:
             outcomes.append(outcome := self._plain(row))
             if isinstance(outcome, Result):
                 self._pilots.append(outcome)
+                self._takes_nan |= not self._sets.is_finite(row)
             elif self._sets.is_finite(row):
                 errors.append(outcome)
             if len(self._pilots) == _PILOTS or (len(errors) == _HOPELESS and not self._pilots):
@@ -126,13 +127,15 @@ class Runs:
         is_worth = self._sets.size > FEW or self._devices or not xla.on_cpu()
         if not (is_like and is_worth and len(rows)):
             return np.zeros(len(rows), bool)
+        # Unless NaN means something to the model, a plain call gives up on it far sooner.
+        may_start = np.array([self._takes_nan or self._sets.is_finite(row) for row in rows])
         if not (self._warm and self._warm._batch):
-            return np.ones(len(rows), bool)
+            return may_start
         # Each form of warm start would need a program of its own.
         seen: dict[Any, int] = {}
         warms = (self._warm[k]._contents for k in range(self._sets.size))
         forms = np.array([seen.setdefault(Member(*x[2:], ()).form, len(seen)) for x in warms])
-        return forms[rows] == np.bincount(forms).argmax()
+        return may_start & (forms[rows] == np.bincount(forms).argmax())
 
     def _learned(self) -> Result | None:
         """A pilot with a metric that no trace could find."""
