@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import gmc_jax as gmc
-from benchmarks.integrals import INTEGRALS, separated
 from benchmarks.measure import figure, machine, smallest_ess, table, table_row, timed
+from benchmarks.models.integrals import INTEGRALS, separated
 
 MIXTURES = [(2, 2, False), (10, 3, True), (10, 5, False), (100, 2, True), (100, 5, False)]
 _PARTICLES, _BASE_WIDTH = 2000, 3.0

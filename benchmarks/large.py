@@ -10,8 +10,6 @@ import jax
 import numpy as np
 
 import gmc_jax as gmc
-from benchmarks.data import MissingData, find
-from benchmarks.large_models import LARGE, graph_arguments, ring_road
 from benchmarks.measure import (
     compiled,
     figure,
@@ -23,6 +21,8 @@ from benchmarks.measure import (
     table_row,
     timed,
 )
+from benchmarks.models.data import MissingData, find
+from benchmarks.models.large import LARGE, graph_arguments, ring_road
 from gmc_jax.common.machine import num_cores
 
 

@@ -9,8 +9,6 @@ import jax
 import numpy as np
 
 import gmc_jax as gmc
-from benchmarks import cases
-from benchmarks.data_sets import KINDS
 from benchmarks.expansion import Expansion
 from benchmarks.measure import (
     compiled,
@@ -23,6 +21,8 @@ from benchmarks.measure import (
     timed,
     use_one_core,
 )
+from benchmarks.models import cases
+from benchmarks.models.data_sets import KINDS
 from benchmarks.random_targets.judge import excess
 from gmc_jax.diagnostics.convergence import mixing
 

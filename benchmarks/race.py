@@ -15,7 +15,6 @@ import jax
 import numpy as np
 
 from benchmarks import report
-from benchmarks.cases import EVERY_CASE, available, starts
 from benchmarks.expansion import Expansion
 from benchmarks.measure import (
     MORE_OPTIONS,
@@ -26,6 +25,7 @@ from benchmarks.measure import (
     smallest_ess,
     use_one_core,
 )
+from benchmarks.models.cases import EVERY_CASE, available, starts
 from benchmarks.samplers import SAMPLERS
 from gmc_jax.common.machine import num_cores
 from gmc_jax.manifolds.layout import Layout

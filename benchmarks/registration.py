@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 import gmc_jax as gmc
-from benchmarks.data import read_or_exit
 from benchmarks.measure import figure, machine, table, timed, use_one_core
+from benchmarks.models.data import read_or_exit
 
 # The best mode has log density -2192.6, and the next -2379.8.
 GOOD_ENOUGH = -2210

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from benchmarks.cases import GROUPS
 from benchmarks.measure import figure, table
+from benchmarks.models.cases import GROUPS
 
 OURS = "gmc_jax"
 _ERRORS, _FEWEST_EFFECTIVE = 5, 20

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import gmc_jax as gmc
-from benchmarks.cases import starts
 from benchmarks.expansion import Expansion
 from benchmarks.measure import Run, compiled, give_up_after, timed
+from benchmarks.models.cases import starts
 
 _RANK = 32
 # With more parameters than this, warm-up has too few draws for a dense mass matrix.

@@ -11,14 +11,14 @@ import jax
 import numpy as np
 
 import gmc_jax as gmc
-from benchmarks import cases
-from benchmarks.data import MissingData
-from benchmarks.funnels import FUNNELS
-from benchmarks.hard import HARD
 from benchmarks.measure import figure, in_new_process, lesser_ess, means_and_errors, table
-from benchmarks.posteriordb import POSTERIORDB
-from benchmarks.problem import Problem
-from benchmarks.published import PUBLISHED
+from benchmarks.models import cases
+from benchmarks.models.data import MissingData
+from benchmarks.models.funnels import FUNNELS
+from benchmarks.models.hard import HARD
+from benchmarks.models.posteriordb import POSTERIORDB
+from benchmarks.models.problem import Problem
+from benchmarks.models.published import PUBLISHED
 
 
 def _of_race(name, folder):

@@ -12,8 +12,6 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import gmc_jax as gmc
-from benchmarks import cases
-from benchmarks.data_sets import KINDS
 from benchmarks.expansion import Expansion
 from benchmarks.measure import (
     figure,
@@ -24,6 +22,8 @@ from benchmarks.measure import (
     timed,
     use_one_core,
 )
+from benchmarks.models import cases
+from benchmarks.models.data_sets import KINDS
 from benchmarks.suite import PROBLEMS
 from gmc_jax.kernels.retry import Retrying
 

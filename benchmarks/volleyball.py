@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 import gmc_jax as gmc
-from benchmarks.data import read_or_exit
 from benchmarks.measure import means_and_errors, smallest_ess, table
+from benchmarks.models.data import read_or_exit
 
 # From 100,000 draws of NumPyro's NUTS, for each Dirichlet concentration.
 REFERENCE_ERROR = 0.0006

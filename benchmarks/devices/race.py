@@ -4,10 +4,10 @@ import jax
 import numpy as np
 
 import gmc_jax as gmc
-from benchmarks import cases
-from benchmarks.data_sets import KINDS
 from benchmarks.expansion import Expansion
 from benchmarks.measure import Size, figure, timed
+from benchmarks.models import cases
+from benchmarks.models.data_sets import KINDS
 from benchmarks.samplers import chees_stages
 from gmc_jax.diagnostics.convergence import mixing
 

@@ -51,9 +51,7 @@ class Attached(NamedTuple):
     extras: Callable[[Tree], Extras] | None = None
     deadline: float = math.inf  # for the checks, on the monotonic clock
     timing: Timing | None = None
-    verdicts: dict[int, list[Doubt]] | None = (
-        None  # of the runs that have any, once all are checked
-    )
+    verdicts: dict[int, list[Doubt]] | None = None  # by run, once all are checked
     of_run: Callable[[int], "Attached"] | None = None  # of a batch
 
 

@@ -43,7 +43,7 @@ def test_a_batch_tells_which_run_is_in_trouble_and_the_others_are_unspoiled(floa
 def test_under_the_compilers_own_options_every_key_tunes_a_stiff_fit():
     code = """if True:
         import jax, numpy as np, gmc_jax as gmc
-        from benchmarks.data_sets import KINDS
+        from benchmarks.models.data_sets import KINDS
         *model, data = KINDS["a rigid fit"][:3]
         run = jax.jit(lambda key: gmc.sample(key, *model, args=(data(1)[0],)))
         for key in jax.random.split(jax.random.key(0), 8):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import gmc_jax as gmc
-from benchmarks.integrals import separated
 from benchmarks.measure import smallest_ess
+from benchmarks.models.integrals import separated
 from gmc_jax.flows.generators import Generators
 from tests.support import ERRORS, KEY, assert_mean, assert_same, listen, vmf
 

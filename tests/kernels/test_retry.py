@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gmc_jax as gmc
-from benchmarks.hard import hyperbola
+from benchmarks.models.hard import hyperbola
 from gmc_jax.kernels import hmc
 from gmc_jax.kernels.integrator import LEAPFROG
 from gmc_jax.kernels.retry import MOST_LEVELS

@@ -4,7 +4,7 @@ import pytest
 from scipy import sparse, special, stats
 
 import gmc_jax as gmc
-from benchmarks.cases import CASES
+from benchmarks.models.cases import CASES
 from gmc_jax import models
 from gmc_jax.models.probit import log_ndtr
 from tests.support import KEY, assert_mean, ignore_doubts, listen, run_once

@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import gmc_jax as gmc
-from benchmarks.integrals import INTEGRALS
+from benchmarks.models.integrals import INTEGRALS
 from gmc_jax.flows.generators import Generators
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.sampling import integral

@@ -13,8 +13,8 @@ from jax.scipy.stats import norm
 from scipy.spatial.transform import Rotation
 
 import gmc_jax as gmc
-from benchmarks.data import read_csv
-from benchmarks.problem import columns
+from benchmarks.models.data import read_csv
+from benchmarks.models.problem import columns
 
 
 def _spaces(start, **curved):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import gmc_jax as gmc
-from benchmarks.data import find
+from benchmarks.models.data import find
 from gmc_jax.models import Model
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 import gmc_jax as gmc
-from benchmarks.problem import Problem, columns
+from benchmarks.models.problem import Problem, columns
 
 
 def _normal(x, mean=0.0, log_sd=0.0):

@@ -8,8 +8,8 @@ import numpy as np
 from jax.scipy import stats
 
 import gmc_jax as gmc
-from benchmarks.data import read_json
-from benchmarks.problem import Problem, columns
+from benchmarks.models.data import read_json
+from benchmarks.models.problem import Problem, columns
 
 REAL, POSITIVE = gmc.Euclidean, gmc.Positive
 # The references rest on about this many effective draws.

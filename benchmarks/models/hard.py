@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 import gmc_jax as gmc
-from benchmarks.problem import Problem, columns
+from benchmarks.models.problem import Problem, columns
 
 
 def flat_frame():

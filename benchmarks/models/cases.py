@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import gmc_jax as gmc
-from benchmarks.data import MissingData, read_csv
-from benchmarks.funnels import FORMS
-from benchmarks.large_models import LARGE
-from benchmarks.posteriordb import POSTERIORDB
-from benchmarks.published import PUBLISHED
+from benchmarks.models.data import MissingData, read_csv
+from benchmarks.models.funnels import FORMS
+from benchmarks.models.large import LARGE
+from benchmarks.models.posteriordb import POSTERIORDB
+from benchmarks.models.published import PUBLISHED
 from gmc_jax.models import Model
 
 PILOTS = Path("benchmarks/results/starts")
