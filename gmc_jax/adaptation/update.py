@@ -42,6 +42,8 @@ from gmc_jax.recipe import Recipe
 FIRST_REVERSALS = 30
 # The posterior has moved far if a draw takes this many times the gradients, and one more.
 _FAR = 1.5
+# Or if its σ is this many times the warm start's, or this share of transitions needs a retry.
+_WIDER, _MANY_RETRIES = 2, 1 / 3
 # A sweep's σ is the average of about so many steps.
 _MEMORY = 4
 
@@ -78,10 +80,13 @@ class Update:
         log_step = choose(holds & before.turns, xp.minimum(log_step, notes.log_step), log_step)
         tuner = self._rescaled(before, draws, phase, follows, jumps)
         ones = xp.ones(2, notes.sigma.dtype)
+        is_last = follows & (phase == REVIEW)
+        sigmas = when(
+            is_last | (~holds & (phase > SCOUT)), lambda: self._sigmas(tuner, draws), ones
+        )
         # A sweep's steps are many, and its first conditional says little of the later ones.
-        drifts = follows & (phase == REVIEW) & self.agenda.keeps_shapes
-        sigmas = when(drifts | (~holds & (phase > SCOUT)), lambda: self._sigmas(tuner, draws), ones)
-        held = xp.where(drifts, notes.sigma + (sigmas[0] - notes.sigma) / _MEMORY, notes.sigma)
+        drifted = notes.sigma + (sigmas[0] - notes.sigma) / _MEMORY
+        held = xp.where(is_last & self.agenda.keeps_shapes, drifted, notes.sigma)
         sigma = xp.where(holds, held, sigmas[0])
         gradients = length.gradients(recipe, sigma, pace.typical(log_step), before.turns)
 
@@ -108,7 +113,11 @@ class Update:
             is_learned=before.jumps | (is_done & ~is_on_its_way) | (not recipe.learns)
         )
         if self.agenda.is_elastic:
-            skips_to, is_far = self._next_needed(before, paced, after, window, is_on_its_way)
+            is_unfit = (sigmas[0] > _WIDER * xp.maximum(notes.sigma, 1)) & xp.logical_not(jumps)
+            is_unfit |= before.step.retries.mean() > _MANY_RETRIES * window.size
+            skips_to, is_far = self._next_needed(
+                before, paced, after, window, is_on_its_way | is_unfit
+            )
             paced = choose(is_far, joining.unjoined(paced), paced)
             after = after._replace(skips_to=skips_to)
         # The host may have begun to gather its retries, which is structure.
@@ -139,7 +148,7 @@ class Update:
         return tuner.with_fitted([(moved(*x), x[1]) for x in tuner.fitted])
 
     def _next_needed(
-        self, before: Tuner, paced: Tuner, notes: Notes, window: Window, is_on_its_way: Numbers
+        self, before: Tuner, paced: Tuner, notes: Notes, window: Window, has_moved: Numbers
     ) -> tuple[Numbers, Numbers]:
         """Where the next window begins at the earliest; and whether a warm start was in vain."""
         recipe, agenda, xp, phase = self.recipe, self.agenda, namespace(before), window.phase
@@ -154,7 +163,7 @@ class Update:
         is_last = follows & (window.start + window.size == agenda.followed)
         # A sweep can leave its chart by degrees, of which no one step shows much.
         is_stale = agenda.keeps_shapes & paced.turns & (paced.shared.length > price.FEW_GRADIENTS)
-        is_far = is_last & (is_on_its_way | is_stale | _has_slowed(paced, notes))
+        is_far = is_last & (has_moved | is_stale | _has_slowed(paced, notes))
         return xp.where(follows, (is_last & ~is_far) * agenda.end, start), is_far
 
     def _rescaled(
