@@ -67,8 +67,8 @@ MODELS = {
 }
 
 
-def ranks(name, replications, length=1000):
-    """Of the scale, an entry and the likelihood; as shipped, then with the Jacobian dropped."""
+def ranks(name, replications, length=1000, *, is_dropped=False):
+    """Of the scale, an entry and the likelihood. To show that it can fail, drop the Jacobian."""
     simulate, likelihood, space, log_centre = MODELS[name]
     manifold = {"shape": space, "scale": gmc.Positive()}
 
@@ -90,7 +90,7 @@ def ranks(name, replications, length=1000):
         )
         return (jax.vmap(watch, (0, None))(kept, data) < watch(truth, data)).sum(0)
 
-    def replicate(seed, is_dropped):
+    def replicate(seed):
         truth, data = simulate(np.random.default_rng(seed))
         with warnings.catch_warnings(action="ignore", category=gmc.SamplingWarning):
             result = gmc.sample(
@@ -103,9 +103,7 @@ def ranks(name, replications, length=1000):
             )
         return rank(result.draws, truth, data)
 
-    return np.array(
-        [[replicate(seed, each) for seed in range(replications)] for each in (False, True)]
-    )
+    return np.array([replicate(seed) for seed in range(replications)])
 
 
 def p_values(ranks):
@@ -121,7 +119,7 @@ def main():
     parser.add_argument("--replications", type=int, default=1000)
     count, rows = parser.parse_args().replications, []
     for name in MODELS:
-        both = ranks(name, count)
+        both = (ranks(name, count, is_dropped=x) for x in (False, True))
         for label, each in zip(("as shipped", "Jacobian dropped"), both, strict=True):
             rows.append([name, label, *(f"{p:.2g}" for p in p_values(each))])
     print(f"{count} replications, float32; p-values of uniform ranks")

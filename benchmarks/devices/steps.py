@@ -67,7 +67,7 @@ def profile(num_chains):
     with contextlib.ExitStack() as stack:
         stack.enter_context(timing(programs.Program, "__call__", "compiled code"))
         stack.enter_context(timing(workers, "fetch", "copies from the device"))
-        stack.enter_context(timing(gmc.results.result, "doubts", "checks of the draws"))
+        stack.enter_context(timing(gmc.results.result, "doubts_of", "checks of the draws"))
         began = time.perf_counter()
         run()
         whole = time.perf_counter() - began

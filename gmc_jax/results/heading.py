@@ -24,7 +24,9 @@ def _how(result: Any) -> str:
     if all(np.all(table.arrays.get("omega", 1)) for table in saved.metric.tables):
         used |= {KINDS[k] for k in saved.kinds}
     used |= {"chart"} if saved.is_mapped else set()
-    return next(text for name, text in reversed(_MOVES.items()) if name in used)
+    richest = next(text for name, text in reversed(_MOVES.items()) if name in used)
+    is_mixed = len(set(result.metric.values())) > 1
+    return f"in part {richest}" if is_mixed and "geodesics" not in richest else richest
 
 
 def heading(result: Any) -> str:

@@ -49,7 +49,7 @@ def test_auto_chooses_block_by_block_also_under_jit():
 
     for result in (run(KEY), jax.jit(run)(KEY)):
         assert result.metric == {"x": "frame", "pair": "joint"}
-        assert "joint (pair)" in str(result.summary())
+        assert "joint (pair)" in str(result.warmup)
         assert_mean(result.draws["pair"] ** 2, 1, ess_floor=1000)
 
 

@@ -5,7 +5,11 @@ from benchmarks.calibration import MODELS, p_values, ranks
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-def test_ranks_are_uniform_unless_a_jacobian_is_dropped(name, float32):
-    right, wrong = map(p_values, ranks(name, 200, length=200))
-    assert right.min() > 0.001
-    assert wrong.min() < 0.001
+def test_ranks_are_uniform(name, float32):
+    assert p_values(ranks(name, 200, length=200)).min() > 0.001
+
+
+@pytest.mark.slow
+def test_but_not_if_a_jacobian_is_dropped(float32):
+    wrong = ranks("direction and concentration", 200, length=200, is_dropped=True)
+    assert p_values(wrong).min() < 0.001

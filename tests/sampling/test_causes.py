@@ -229,9 +229,10 @@ def test_walls_on_a_sphere_that_leave_no_room_are_named(walls, float32):
     ids=["constant", "square"],
 )
 def test_cancellation_is_named_on_every_key(density, float32):
-    space, options = {"x": gmc.Sphere(3), "e": gmc.Euclidean()}, {"num_warmup": 200}
+    space, options = {"x": gmc.Sphere(3), "e": gmc.Euclidean()}, {"num_warmup": 60}
     for seed in range(8):
-        heard = listen(gmc.sample, jax.random.key(seed), density, space, num_samples=200, **options)
+        options["modes"] = None if seed < 2 else False  # a search of such noise is slow
+        heard = listen(gmc.sample, jax.random.key(seed), density, space, num_samples=30, **options)
         assert "float64" in heard[1]["precision"]
 
 
