@@ -1,4 +1,4 @@
-"""Traced and batched calls: `python -m benchmarks.traced first-call`, `batch`, and others."""
+"""Calls under jit and vmap: `python -m benchmarks.traced first-call`, `frames`, and others."""
 
 import argparse
 import dataclasses
@@ -134,23 +134,6 @@ def _median_seconds(*call):
     return np.median([timed(*call)[1] for _ in range(4)][1:])
 
 
-def batches(count=250):
-    keys, rows = jax.random.split(jax.random.key(1), count), []
-    for name in list(KINDS)[:2]:
-        model, data = KINDS[name][:2], KINDS[name].data(count)
-
-        def run(key, rows, warm=None, num_chains=4, model=model):
-            return gmc.sample(key, *model, args=(rows,), warm_start=warm, num_chains=num_chains)
-
-        batch, warm = jax.jit(jax.vmap(run, (0, 0, None))), run(keys[0], data[0])
-        calls = [(batch, keys, data, None), (batch, keys, data, warm)]
-        seconds = [_median_seconds(*x) for x in (*calls, (run, keys[0], data[0], None, 4 * count))]
-        untrusted = [len(batch(*call[1:]).untrusted()) for call in calls]
-        rows.append([name, *map(figure, seconds), *untrusted])
-    header = ["model", "cold, s", "warm, s", f"{4 * count:,} chains, plain, s"]
-    return table([*header, "cold runs that warn", "warm runs that warn"], rows)
-
-
 def derivatives():
     """Of a compiled call, in its data."""
     rows, key = [], jax.random.key(0)
@@ -200,12 +183,12 @@ def retries(chains=4096):
     return table(["model", "retries in a transition", "with them, s", "without, s"], rows)
 
 
-TABLES = {"batch": batches, "frames": frames, "derivatives": derivatives, "retries": retries}
+TABLES = {"frames": frames, "derivatives": derivatives, "retries": retries}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", nargs="?", choices=["first-call", *TABLES], default="batch")
+    parser.add_argument("what", nargs="?", choices=["first-call", *TABLES], default="first-call")
     parser.add_argument("--data", default=".")
     parser.add_argument("--cases", nargs="+", choices=cases.CASES, default=CASES)
     parser.add_argument("--call", help=argparse.SUPPRESS)
