@@ -71,3 +71,8 @@ def test_the_gate_shuts_on_a_new_silent_error_or_a_loss_of_speed():
     now["random"][SILENT] += 1
     now["suite"]["banana"]["rate"] /= 4
     assert len(list(gate.losses(now, before))) == 2
+
+
+@pytest.mark.parametrize("seed", [15208, 21415, 21527], ids=["narrower", "oblique", "far wider"])
+def test_a_pedestal_is_found_whose_shape_is_not_its_peaks(seed):
+    assert judge("pedestal", "plain", seed).verdict == RIGHT

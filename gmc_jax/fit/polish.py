@@ -8,7 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmc_jax.common.anywhere import Numbers, choose, copies, namespace, repeat_while, when
+from gmc_jax.common.anywhere import (
+    Numbers,
+    choose,
+    copies,
+    namespace,
+    others_in_place,
+    repeat_while,
+    when,
+)
 from gmc_jax.fit import chart as chart_fit
 from gmc_jax.flows.generators import Generators
 from gmc_jax.flows.motions import spread_per_column
@@ -28,6 +36,7 @@ WIDE = 0.3
 _TRIMMED, _BROKEN = 0.75, 0.1
 # A fit gets twice the rounds while its log variances are off by more than this on average.
 _ROUGH = 1.0
+_ON_THE_PARABOLA = 0.5
 
 
 class Fitted(NamedTuple):
@@ -123,18 +132,27 @@ def polished(
             tuple(moved.get(i, x) for i, x in enumerate(copies(point.coordinates, count)))
         )
         forces = metric.prepared(place, [draws.gradient[i] for i in blocks]).force
-        misfit = chart_fit.misfits(place.z, forces).mean()
+        # A draw on the peak's own parabola says nothing of its pedestal, and would draw the fit in.
+        virials = -((place.z + (metric.shift / metric.scale)[None]) * forces).sum(1)
+        drops = point.value - draws.value - place.chart.log_jacobian
+        is_inner = (xp.abs(drops - virials / 2) < _ON_THE_PARABOLA) & (hollow > 0)
+        rows = others_in_place(is_inner & (2 * is_inner.sum() < count))
+        z, forces = place.z[rows], forces[rows]
+        misfit = chart_fit.misfits(z, forces).mean()
         is_sound = xp.isfinite(draws.value).all() & xp.isfinite(misfit)
         weights = draws.value + place.chart.log_jacobian + (place.z**2).sum(1) / 2
         new = Fitted(
             metric, xp.where(is_sound, misfit, np.inf).astype(dtype), draws, weights, number
         )
-        is_rough = xp.abs(xp.log(place.z.std(0) / forces.std(0))).mean() > _ROUGH
+        is_rough = xp.abs(xp.log(z.std(0) / forces.std(0))).mean() > _ROUGH
         gains = (
             (new.misfit < 0.7 * best.misfit) & (misfit >= _ONE_GRADIENT / 10) & (number < rounds)
         )
         goes_on = is_sound & (gains | (is_rough & (number < 2 * rounds)))
-        refitted = functools.partial(chart_fit.refitted, metric, place.z, forces)
+        refitted = functools.partial(chart_fit.refitted, metric, z, forces)
+        # A pedestal's shape is not its peak's, so no scales would mend it, and it takes longer.
+        goes_on |= is_sound & (hollow > 0) & (misfit >= _ONE_GRADIENT) & (number < 2 * rounds)
+        is_rough &= hollow == 0
         metric = when(goes_on & ~is_rough, refitted, metric)
         metric = when(goes_on & is_rough, functools.partial(refitted, is_rough=True), metric)
         return (

@@ -23,8 +23,8 @@ _FALLEN = 0.5
 # A wider law is at least the first times as wide, and from one distance to the next grows by less
 # than the second.
 _WIDER, _STEADY = 2.0, 1.15
-# It has weight if its log mass is less than this below the peak's.
-_DEPTH = 8.0
+# It has weight if its log mass is less than this below the peak's. A ray understates a long one's.
+_DEPTH = 12.0
 # A ray turns no farther: on the far side of a circle, every law levels out.
 _FAR_TURN = 2.0
 # A pedestal is fitted beyond this many sd, and must come out this many times as wide as its peak.
