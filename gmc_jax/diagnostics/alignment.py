@@ -15,7 +15,8 @@ from gmc_jax.manifolds.rotations import SpecialOrthogonal
 from gmc_jax.manifolds.sphere import Sphere
 from gmc_jax.manifolds.unitary import ComplexSphere, SpecialUnitary
 
-_ROUNDS = 3
+# The frame that all draws are matched to is found in so many rounds, from about so many draws.
+_ROUNDS, _REFERENCE_DRAWS = 3, 2**12
 Parameters = dict[str, Parameter]
 
 
@@ -81,14 +82,20 @@ def find_transforms(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each draw, the matrix that aligns it from the right, and the nearest reordering."""
     frames, proper = as_frames(parameter), is_proper(parameter)
-    reference = frames[0, -1]
-    for _ in range(_ROUNDS):
+
+    def matched(frames: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         overlap = frames.conj().mT @ reference
         reordering = _signed_permutation(overlap, proper=proper, reorder=reorder)
-        transform = _procrustes(overlap) if rotate else reordering
-        reference = (frames @ transform).mean((0, 1))
+        return _procrustes(overlap) if rotate else reordering, reordering
+
+    few = frames[:, :: max(frames.shape[0] * frames.shape[1] // _REFERENCE_DRAWS, 1)]
+    reference = frames[0, -1]
+    for _ in range(_ROUNDS - 1):
+        reference = (few @ matched(few, reference)[0]).mean((0, 1))
+    transform, reordering = matched(frames, reference)
     if not proper:
         # A convention, so that two runs agree: each column's largest entry is positive.
+        reference = (few @ matched(few, reference)[0]).mean((0, 1))
         largest = np.take_along_axis(reference, np.abs(reference).argmax(-2)[..., None, :], -2)
         transform = transform * signs_of(largest).conj()
     return transform, np.abs(reordering).round()

@@ -26,7 +26,8 @@ _FALSE_ALARMS, _HEALTHY_SHARE = 1e-3, 0.4
 _FEW_NUMBERS = 100_000
 # An entry gets them later if its rough ESS is within this factor of the floor, or its rough R-hat
 # is half way to the limit. They are taken in batches, the worst first, until one is at fault.
-_ESS_MARGIN, _BATCH = 3, 32
+# The first batch holds about so many numbers, and each is twice the last.
+_ESS_MARGIN, _BATCH, _FIRST_NUMBERS = 3, 32, 2**21
 # Many chains are screened by about this many draws in all, but at least so many of each. Fewer
 # draws tend to raise R-hat and lower the ESS, and every suspect is then judged on all of them.
 _SCREENED_DRAWS, _FEWEST_SCREENED = 2**16, 4
@@ -104,12 +105,14 @@ def worst_of(
     if not any(suspects):
         return _worst(r_hat, ess, entries)
     exact = np.array([np.ones(len(entries)), np.full(len(entries), np.inf)])
-    for first in range(0, max(suspects), _BATCH):
+    done, size = 0, _BATCH if is_shown else max(_FIRST_NUMBERS // (chains * draws), 1)
+    while done < max(suspects):
+        first, done, size = done, done + min(size, _BATCH), 2 * size
         orders = zip((by_r_hat, by_ess), suspects, strict=True)
-        picks = np.union1d(*(order[first : min(first + _BATCH, end)] for order, end in orders))
+        picks = np.union1d(*(order[first : min(done, end)] for order, end in orders))
         exact[:, picks] = figures(mixing_of(table, entries[picks]))
         worst = _worst(exact[0], exact[1], entries)
-        if worst.r_hat > limit or (worst.ess < floor and first + _BATCH >= suspects[0]):
+        if worst.r_hat > limit or (worst.ess < floor and done >= suspects[0]):
             break
     return worst
 
