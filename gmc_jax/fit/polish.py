@@ -13,7 +13,6 @@ from gmc_jax.common.anywhere import (
     choose,
     copies,
     namespace,
-    others_in_place,
     repeat_while,
     when,
 )
@@ -36,7 +35,6 @@ WIDE = 0.3
 _TRIMMED, _BROKEN = 0.75, 0.1
 # A fit gets twice the rounds while its log variances are off by more than this on average.
 _ROUGH = 1.0
-_ON_THE_PARABOLA = 0.5
 
 
 class Fitted(NamedTuple):
@@ -131,13 +129,7 @@ def polished(
         draws = probe(
             tuple(moved.get(i, x) for i, x in enumerate(copies(point.coordinates, count)))
         )
-        forces = metric.prepared(place, [draws.gradient[i] for i in blocks]).force
-        # A draw on the peak's own parabola says nothing of its pedestal, and would draw the fit in.
-        virials = -((place.z + (metric.shift / metric.scale)[None]) * forces).sum(1)
-        drops = point.value - draws.value - place.chart.log_jacobian
-        is_inner = (xp.abs(drops - virials / 2) < _ON_THE_PARABOLA) & (hollow > 0)
-        rows = others_in_place(is_inner & (2 * is_inner.sum() < count))
-        z, forces = place.z[rows], forces[rows]
+        z, forces = place.z, metric.prepared(place, [draws.gradient[i] for i in blocks]).force
         misfit = chart_fit.misfits(z, forces).mean()
         is_sound = xp.isfinite(draws.value).all() & xp.isfinite(misfit)
         weights = draws.value + place.chart.log_jacobian + (place.z**2).sum(1) / 2
@@ -150,9 +142,6 @@ def polished(
         )
         goes_on = is_sound & (gains | (is_rough & (number < 2 * rounds)))
         refitted = functools.partial(chart_fit.refitted, metric, z, forces)
-        # A pedestal's shape is not its peak's, so no scales would mend it, and it takes longer.
-        goes_on |= is_sound & (hollow > 0) & (misfit >= _ONE_GRADIENT) & (number < 2 * rounds)
-        is_rough &= hollow == 0
         metric = when(goes_on & ~is_rough, refitted, metric)
         metric = when(goes_on & is_rough, functools.partial(refitted, is_rough=True), metric)
         return (

@@ -5,14 +5,16 @@ grows as s², and under heavy tails more slowly, but it never falls. Where a ped
 falls, or takes up the growth of a wider normal law.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmc_jax.common.anywhere import Numbers, copies, namespace
+from gmc_jax.common.linalg import eigh, matmul
 from gmc_jax.fit.polish import Fitted
 from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.target import Point, Probe
+from gmc_jax.metrics.turning import TurningMetric
 
 _RAYS, _DISTANCES = 4, 1.6 ** np.arange(-9.0, 13)
 PROBES = _RAYS * len(_DISTANCES)
@@ -27,23 +29,41 @@ _WIDER, _STEADY = 2.0, 1.15
 _DEPTH = 12.0
 # A ray turns no farther: on the far side of a circle, every law levels out.
 _FAR_TURN = 2.0
+# Its curvature is taken over this share of its width, and no axis is this many times as long.
+_NUDGE, _LONGEST = 0.01, 100
 # A pedestal is fitted beyond this many sd, and must come out this many times as wide as its peak.
 HOLLOW, _WIDER_FIT = 1.3, 1.5
 # So many of its draws must lead up to the peak: a chart spreads an antipode all around its edge.
 TRIED_DRAWS = 8
 
 
-def nested_widths(generators: Generators, probe: Probe, peak: Point, root: Any) -> Numbers:
-    """Those of the peak and of its pedestal, as multiples of the root; 0 if most rays show none."""
-    xp, size, dtype = namespace(peak, root), generators.size, peak.value.dtype
-    rays, distances = np.random.default_rng(0).normal(size=(_RAYS, size)), _DISTANCES[:, None]
-    rays *= size**0.5 / np.linalg.norm(rays, axis=1, keepdims=True)
-    w = root.apply((distances[..., None] * rays).reshape(-1, size).astype(dtype))
-    w = xp.where(generators.is_turn, w.clip(-_FAR_TURN, _FAR_TURN), w)
+class Nest(NamedTuple):
+    """The widths are multiples of the peak's root."""
+
+    is_shown: Numbers  # by most rays
+    inner: Numbers
+    outer: Numbers
+    move: Numbers  # from the peak to where the pedestal has taken over
+
+
+def _probed(generators: Generators, probe: Probe, peak: Point, w: Numbers) -> tuple[Any, Any]:
+    """The log density and the force in the peak's chart."""
     anchors = generators.anchors(copies(peak.coordinates, 1))
     points = probe(generators.at(anchors, copies(peak.coordinates, len(w)), w))
     forces = generators.chart_force(anchors, w, points.coordinates, points.gradient)
-    masses = (points.value - peak.value + generators.log_measure(anchors, w)).reshape(-1, _RAYS)
+    return points.value - peak.value + generators.log_measure(anchors, w), forces
+
+
+def along_rays(generators: Generators, probe: Probe, peak: Point, root: Any) -> Nest:
+    xp, size, dtype = namespace(peak, root), generators.size, peak.value.dtype
+    rays = np.random.default_rng(0).normal(size=(2, _RAYS // 2, size)).astype(dtype)
+    # Whitened rays follow a long thin peak out of its pedestal, so half of them are not.
+    rays, distances = xp.concatenate([rays[0], root.solve(rays[1])]), _DISTANCES[:, None]
+    rays *= size**0.5 / xp.linalg.norm(rays, axis=1, keepdims=True)
+    w = (distances[..., None].astype(dtype) * root.apply(rays)[None]).reshape(-1, size)
+    w = xp.where(generators.is_turn, w.clip(-_FAR_TURN, _FAR_TURN), w)
+    masses, forces = _probed(generators, probe, peak, w)
+    masses = masses.reshape(-1, _RAYS)
     masses = xp.where(xp.isfinite(masses), masses, -np.inf) + size * np.log(distances)
     virials = xp.nan_to_num(-(w * forces).sum(1).reshape(-1, _RAYS) / size)
     # Those of the normal law that has this density and this slope.
@@ -59,13 +79,32 @@ def nested_widths(generators: Generators, probe: Probe, peak: Point, root: Any) 
     outer = xp.take_along_axis(widths[1:], is_beyond.argmax(0)[None], 0)
     is_shown = is_beyond.any(0) & xp.isfinite(inner + outer)[0]
     logs = xp.where(is_shown, xp.log(xp.concatenate([inner, outer])), 0).sum(1) / is_shown.sum()
-    return xp.where(2 * is_shown.sum() >= _RAYS, xp.exp(logs), 0).astype(dtype)
+    widest = xp.where(is_shown, outer[0], 0).argmax()
+    move = w.reshape(-1, _RAYS, size)[1 + is_beyond.argmax(0)[widest], widest]
+    means = xp.exp(logs).astype(dtype)
+    return Nest(2 * is_shown.sum() >= _RAYS, means[0], means[1], move)
 
 
-def is_pedestal(wide: Fitted, gain: Numbers, square: Numbers) -> Numbers:
+def outer_factor(
+    generators: Generators, probe: Probe, peak: Point, factor: Numbers, nest: Nest
+) -> Numbers:
+    """The pedestal's root, from its curvature: it need not be shaped like the peak's `factor`."""
+    xp, factor = namespace(peak, factor), factor * nest.outer
+    nudges = xp.concatenate([0 * factor.T[:1], _NUDGE * factor.T])
+    forces = matmul(_probed(generators, probe, peak, nest.move[None] + nudges)[1], factor)
+    changes = (forces[:1] - forces[1:]) / _NUDGE
+    curvatures, axes = eigh((changes + changes.T) / 2)
+    widths = xp.maximum(xp.abs(curvatures), _LONGEST**-2) ** -0.5
+    return xp.where(xp.isfinite(changes).all(), matmul(factor, axes * widths[None]), factor)
+
+
+def is_pedestal(wide: Fitted, narrow: TurningMetric, square: Numbers) -> Numbers:
     """The rays may have met other peaks, to which the wide fit then goes.
 
-    `gain` is its log volume over the peak's, and `square` the mean square of the peak's z in it.
+    `square` is the mean square of the peak's z in the wide chart.
     """
-    size = wide.metric.noise_size
-    return (gain > size * np.log(_WIDER_FIT)) & (wide.misfit < size / 2) & (square < 0.5 + 1 / size)
+    size, generators = wide.metric.noise_size, narrow.flow.generators
+    spread = (narrow.enter(generators.pick(wide.draws.coordinates)).z ** 2).mean()
+    return (
+        (spread > (_WIDER_FIT * HOLLOW) ** 2) & (wide.misfit < size / 2) & (square < 0.5 + 1 / size)
+    )

@@ -13,10 +13,10 @@ from gmc_jax.flows.base import motions_of
 from gmc_jax.flows.chart import Chart
 from gmc_jax.flows.generators import Generators
 from gmc_jax.kernels.target import Point
-from gmc_jax.metrics.roots import FullRoot, diagonal_root
+from gmc_jax.metrics.roots import FullRoot, PlainRoot, diagonal_root
 from gmc_jax.peaks.climbs import climb_all, merge
 from gmc_jax.peaks.extent import extent
-from gmc_jax.peaks.pedestal import nested_widths
+from gmc_jax.peaks.pedestal import along_rays, outer_factor
 
 pytestmark = pytest.mark.usefixtures("float32")
 FLAT = Generators((gmc.Euclidean(3),))
@@ -82,16 +82,23 @@ def test_a_fit_finds_the_volume_of_a_normal_law(run):
 
 
 @anywhere
-def test_a_pedestal_shows_its_width_and_heavy_tails_show_none(run):
-    def widths(probe):
-        return nested_widths(FLAT, probe, take(probe(ORIGIN), 0), diagonal_root(ONES))
+def test_a_pedestal_shows_its_own_shape_and_heavy_tails_show_none(run):
+    outer = np.array([20, 10, 4])
+
+    def measure(probe):
+        top, own = take(probe(ORIGIN), 0), np.diag(np.float32([1, 1, 50]))
+        nest = along_rays(FLAT, probe, top, PlainRoot(own))
+        return nest.is_shown, nest.inner, outer_factor(FLAT, probe, top, own, nest)
 
     def density(x, has_pedestal):
-        nested = jnp.logaddexp(-x @ x / 2, -x @ x / (2 * 20**2) - 3 * np.log(20))
-        return jnp.where(has_pedestal, nested, -3 * jnp.log1p(x @ x / 6))
+        square = jnp.sum((x / np.array([1, 1, 50])) ** 2)
+        nested = jnp.logaddexp(-square / 2, -jnp.sum((x / outer) ** 2) / 2 - 4)
+        return jnp.where(has_pedestal, nested, -3 * jnp.log1p(square / 6))
 
-    found = run(widths, density, np.array([True, False]))
-    np.testing.assert_allclose(found, [[1, 20], [0, 0]], rtol=0.05)
+    is_shown, inner, factor = run(measure, density, np.array([True, False]))
+    assert is_shown.tolist() == [True, False]
+    np.testing.assert_allclose(inner[0], 1, rtol=0.05)
+    np.testing.assert_allclose(np.linalg.norm(factor[0], axis=1), outer, rtol=0.05)
 
 
 @anywhere

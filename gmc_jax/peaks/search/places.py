@@ -23,7 +23,7 @@ from gmc_jax.peaks.climbs import SAME_PEAK, climb_all, dips, forces_at
 from gmc_jax.peaks.extent import extent
 from gmc_jax.peaks.limits import CROSSED, DEPTH, IN_THE_BULK, LEVEL
 from gmc_jax.peaks.newton import Peak, bolder
-from gmc_jax.peaks.pedestal import HOLLOW, TRIED_DRAWS, is_pedestal, nested_widths
+from gmc_jax.peaks.pedestal import HOLLOW, TRIED_DRAWS, along_rays, is_pedestal, outer_factor
 from gmc_jax.peaks.pose_trees import Trees, anchors_at
 from gmc_jax.recipe import Recipe
 
@@ -198,14 +198,16 @@ class Surveyor:
     def pedestal(self, place: Place) -> Place | None:
         """If it stands on one, its own chart is then fitted to its own width."""
         top, root, size = self._bare_top(place), place.root, self.generators.size
-        if not (widths := nested_widths(self.generators, self.evaluator, top, root)).all():
+        if not (nest := along_rays(self.generators, self.evaluator, top, root)).is_shown:
             return None
         factor = root.apply(np.eye(size, dtype=self.dtype)).T
-        inner, outer = (Peak(top, PlainRoot(factor * x)) for x in widths)
+        inner = Peak(top, PlainRoot(factor * nest.inner))
+        outer = Peak(
+            top, PlainRoot(outer_factor(self.generators, self.evaluator, top, factor, nest))
+        )
         # Points on the peak would draw the pedestal's fit to it.
         narrow, wide = self.chart(inner), self.chart(outer, hollow=HOLLOW)
-        gain = wide.metric.log_volume - narrow.metric.log_volume
-        if not is_pedestal(wide, gain, mean_square(wide, top, self.generators)):
+        if not is_pedestal(wide, narrow.metric, mean_square(wide, top, self.generators)):
             return None
         # A chart spreads a peak at the antipode all around its edge.
         if np.median(self.dips(place, take(wide.draws, slice(TRIED_DRAWS)))) >= SAME_PEAK:

@@ -15,6 +15,7 @@ from gmc_jax.common.anywhere import (
     like,
     namespace,
     repeat_while,
+    when,
 )
 from gmc_jax.common.linalg import matmul
 from gmc_jax.common.trees import concatenate, take
@@ -30,7 +31,7 @@ from gmc_jax.peaks.climbs import Ends, forces_at
 from gmc_jax.peaks.full_hessian import affordable_steps, climb
 from gmc_jax.peaks.limits import IN_THE_BULK
 from gmc_jax.peaks.newton import bolder
-from gmc_jax.peaks.pedestal import HOLLOW, PROBES, is_pedestal, nested_widths
+from gmc_jax.peaks.pedestal import HOLLOW, PROBES, along_rays, is_pedestal, outer_factor
 from gmc_jax.recipe import MOST_CLIMBERS, Recipe
 
 # Two tops are level if their log densities differ by less than this.
@@ -118,32 +119,39 @@ class Surveyor(NamedTuple):
         top = choose(peak.point.value > end.point.value, peak.point, end.point)
         rise = (peak.root.transpose(forces_at(generators, copies(peak.point, 1))) ** 2).sum() / 2
         height = xp.fmax(top.value, peak.point.value + xp.minimum(rise, _SAME_HEIGHT))
-        widths = nested_widths(generators, self.probe, top, peak.root)
+        nest, factor = along_rays(generators, self.probe, top, peak.root), peak.root.factor
         chart, count = (
             Chart(generators, generators.anchors(peak.point.coordinates)),
-            1 + widths.all(),
+            1 + nest.is_shown,
         )
 
         def fit(now: Any) -> Any:
             k, pair, gradients = now
-            root = PlainRoot(peak.root.factor * xp.where(count > 1, widths[k], 1))
+            outer = functools.partial(outer_factor, generators, self.probe, top, factor, nest)
+            root = PlainRoot(when(k > 0, outer, factor * xp.where(nest.is_shown, nest.inner, 1)))
             given = (turning(chart, root, dtype), tuple(generators.motions), top, self.probe)
             found = polished(*given, hollow=HOLLOW * k)
-            new = self._slot(found, top, root, origin, pair.log_volume[0], k > 0)
+            new = self._slot(found, top, root, origin, take(pair.chart, 0), k > 0)
             new = like(new._replace(height=height), take(pair, 0))
             return (
                 k + 1,
                 choose(np.arange(2) == k, copies(new, 2), pair),
-                gradients + found.gradients,
+                gradients + found.gradients + k * (generators.size + 1),
             )
 
         first = (xp.zeros((), np.int32), copies(self.blank(top), 2), peak.gradients + PROBES)
         return repeat_while(lambda now: now[0] < count, fit, first, xp)[1:]
 
     def _slot(
-        self, fit: Fitted, top: Point, root: Any, origin: Point, inner: Numbers, is_outer: Numbers
+        self,
+        fit: Fitted,
+        top: Point,
+        root: Any,
+        origin: Point,
+        inner: TurningMetric,
+        is_outer: Numbers,
     ) -> Slot:
-        """`root` is that of the curvature, and `inner` the log volume of the peak on a pedestal."""
+        """`root` is that of the curvature, and `inner` the chart of the peak on a pedestal."""
         xp, generators, chart = namespace(fit), self.recipe.generators, fit.metric
         draws, square = take(fit.draws, slice(DRAWS)), mean_square(fit, top, generators)
         order = xp.argsort(-xp.where(finite_rows(draws), draws.value, -np.inf))
@@ -167,7 +175,7 @@ class Surveyor(NamedTuple):
             log_volume=log_volume,
             log_mass=xp.maximum(fit.log_mass, -1e30),
             visits=0 * square,
-            is_used=~is_outer | is_pedestal(fit, log_volume - inner, square),
+            is_used=~is_outer | is_pedestal(fit, inner, square),
             is_peak=is_peak,
             is_sharp=is_outer | (is_round & is_fitted),
             is_narrow=(chart_spreads(generators, draws.coordinates) < WIDE).all(),
