@@ -12,7 +12,9 @@ from gmc_jax.common.anywhere import (
     Numbers,
     choose,
     copies,
+    median,
     namespace,
+    others_in_place,
     repeat_while,
     when,
 )
@@ -35,6 +37,8 @@ WIDE = 0.3
 _TRIMMED, _BROKEN = 0.75, 0.1
 # A fit gets twice the rounds while its log variances are off by more than this on average.
 _ROUGH = 1.0
+# A draw is on another peak if its log weight is above the median by this, plus so many usual gaps.
+_RAISED, _GAPS = 0.05, 10
 
 
 class Fitted(NamedTuple):
@@ -104,6 +108,16 @@ def first_step(misfit: Numbers) -> Numbers:
     )
 
 
+def _own_rows(weights: Numbers, rises: Numbers) -> Numbers:
+    """A draw that rises above the top shows a higher peak, which would draw the fit over to it.
+
+    Other draws then take the place of those on which that peak tells.
+    """
+    gaps = weights - median(weights)
+    is_raised = gaps > _RAISED + _GAPS * median(abs(gaps))
+    return others_in_place(is_raised & (rises > _RAISED).any())
+
+
 def polished(
     metric: TurningMetric,
     blocks: tuple[int, ...],
@@ -129,10 +143,12 @@ def polished(
         draws = probe(
             tuple(moved.get(i, x) for i, x in enumerate(copies(point.coordinates, count)))
         )
-        z, forces = place.z, metric.prepared(place, [draws.gradient[i] for i in blocks]).force
+        weights = draws.value + place.chart.log_jacobian + (place.z**2).sum(1) / 2
+        forces = metric.prepared(place, [draws.gradient[i] for i in blocks]).force
+        rows = _own_rows(weights, draws.value - point.value)
+        z, forces = place.z[rows], forces[rows]
         misfit = chart_fit.misfits(z, forces).mean()
         is_sound = xp.isfinite(draws.value).all() & xp.isfinite(misfit)
-        weights = draws.value + place.chart.log_jacobian + (place.z**2).sum(1) / 2
         new = Fitted(
             metric, xp.where(is_sound, misfit, np.inf).astype(dtype), draws, weights, number
         )

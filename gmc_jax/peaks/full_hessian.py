@@ -31,6 +31,8 @@ _LEAST_CURVATURE, _CURVATURE_AT_A_WALL = 1e-4, 100.0
 # A step tries each pair of damping and length.
 _DAMPINGS = np.array([0, 0, 0, 0, 0, 0, 1e-4, 1e-2, 1])
 _LENGTHS = np.array([4, 2, 1, 0.5, 0.1, 0.01, 1, 1, 1])
+# Under the model, half a step gains 0.75 of what the whole one does. At less the top is farther.
+_WHOLE, _HALF, _STILL_RISING = 2, 3, 0.7
 # A model is steady if its root has changed by less than this factor.
 _SMALL_CHANGE = 2.0
 # The most Newton steps of one climb, and the work that all climbs may take: some 20 s of a core.
@@ -123,7 +125,10 @@ class _FullHessian(NamedTuple):
 
     def search(self, point: Point, model: _Model) -> tuple[Point, _Model]:
         tried = self._visit(point, model.moves)[0]
-        values = namespace(tried).where(finite_rows(tried), tried.value, -np.inf)
+        xp, gains = namespace(tried), tried.value - point.value
+        # Past the top, a longer step could only leap to another peak.
+        is_rising = gains[_HALF] < _STILL_RISING * gains[_WHOLE]
+        values = xp.where(finite_rows(tried) & ((_LENGTHS <= 1) | is_rising), tried.value, -np.inf)
         return take(tried._replace(value=values), values.argmax()), model
 
 
