@@ -1,6 +1,5 @@
 """A mean that is known exactly, on each kind of space and with each metric."""
 
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from scipy import special
 import gmc_jax as gmc
 from gmc_jax.diagnostics.convergence import mixing
 
-HEADER = ["target", "metric", "Monte Carlo errors", "ESS", "warnings", "seconds", "verdict"]
+HEADER = ["target", "metric", "Monte Carlo errors", "ESS", "warnings", "verdict"]
 WRONG = "WRONG"
 _ERRORS, _ESS_FLOOR, _PULL = 4.5, 400, 10
 
@@ -151,7 +150,7 @@ TARGETS = {
 
 
 def row(name):
-    target, began = TARGETS[name](), time.perf_counter()
+    target = TARGETS[name]()
     options = {"num_chains": 32, "num_samples": 300} | (target.options or {})
 
     def run(key):
@@ -164,10 +163,10 @@ def row(name):
     errors = (values.mean() - target.mean) / (values.std() / np.sqrt(ess))
     kinds = ", ".join(warning.kind for warning in result.untrusted().get((), ()))
     is_right = abs(errors) < _ERRORS and ess > _ESS_FLOOR
-    figures = (f"{errors:.1f}", f"{ess:,.0f}", kinds or "-", f"{time.perf_counter() - began:.0f}")
+    figures = (f"{errors:.1f}", f"{ess:,.0f}", kinds or "-")
     metric = ", ".join(sorted(set(result.metric.values())))
     return [name, metric, *figures, "right" if is_right else WRONG]
 
 
 def rows(names):
-    return map(row, names)
+    return [row(name) for name in names]

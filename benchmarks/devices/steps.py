@@ -2,7 +2,7 @@
 
 import collections
 import contextlib
-import time
+import functools
 from unittest import mock
 
 import jax
@@ -11,38 +11,48 @@ import numpy as np
 import gmc_jax as gmc
 from benchmarks.devices.loops import LOOPS, affordable_chains, runner_after, warmed
 from benchmarks.measure import figure, timed
+from benchmarks.models import cases
 from gmc_jax.runtime import programs, workers
 
-HEADER = ["loop", "chains", "µs", "µs in CUDA graphs", "largest change in a draw"]
+HEADER = ["loop", "chains", "µs", "largest change in a repeated draw"]
+PARTS, CALLS = ["part", "seconds"], ["device", "first call, s", "repeated, s"]
 TIMED = ["Sphere(3)", "Stiefel(30, 3), joint", "Unitary(3)", "SpecialUnitary(3)", "2,500 poses"]
-_DRAWS, _LONG = 50, 1.0
+_DRAWS, _REPEATS = 50, 5
 
 
-def _step(result, model, num_chains, cuda_graphs):
-    runner, state = runner_after(result, model, num_chains, cuda_graphs)
+def _ready(name, result, model, num_chains):
+    runner, state = runner_after(result, model, num_chains)
     program, (*inputs, segment) = runner.prepare(state), runner.loop(state)[1]
     count, inputs = min(_DRAWS, runner.capacity), jax.device_put(inputs)
-    segment = segment._replace(end=np.int32(count))
-    seconds = []
-    while len(seconds) < 3 and sum(seconds) < _LONG:
-        (_, (kept, *_)), took = timed(program, *inputs, segment)
-        seconds.append(took)
-    draws, stats = jax.tree.map(np.asarray, kept).unpack()
-    gradients = stats["n_steps"][:, :count].max(0).sum()
-    return runner.group_size, 1e6 * min(seconds) / gradients, draws[:, :count]
+    program.wait()
+
+    def once():
+        (_, (kept, *_)), seconds = timed(program, *inputs, segment._replace(end=np.int32(count)))
+        draws, stats = jax.tree.map(np.asarray, kept).unpack()
+        return seconds / stats["n_steps"][:, :count].max(0).sum(), draws[:, :count]
+
+    def row():
+        seconds, draws = zip(*(once() for _ in range(_REPEATS)), strict=True)
+        change = f"{np.ptp(draws, 0).max():.1g}"
+        return [name, f"{runner.group_size:,}", figure(1e6 * np.median(seconds)), change]
+
+    return row
 
 
 def rows(name, counts):
     make, metric = LOOPS[name]
     model = make()
-    result = warmed(model, metric)
-    for count in sorted({affordable_chains(model, count) for count in counts}):
-        chains, plain, draws = _step(result, model, count, False)
-        graphed = ["-", "-"]
-        if jax.default_backend() == "gpu":
-            _, seconds, others = _step(result, model, count, True)
-            graphed = [figure(seconds), f"{np.abs(others - draws).max():.1g}"]
-        yield [name, f"{chains:,}", figure(plain), *graphed]
+    result, counts = warmed(model, metric), {affordable_chains(model, x) for x in counts}
+    return (row() for row in [_ready(name, result, model, x) for x in sorted(counts)])
+
+
+def first_calls():
+    """Of bingham, with nothing compiled beforehand."""
+    model = cases.bingham().model
+    for device in dict.fromkeys([jax.devices()[0], jax.devices("cpu")[0]]):
+        with jax.default_device(device):
+            run = functools.partial(gmc.sample, jax.random.key(0), *model[:2], args=model.args)
+            yield [device.device_kind, *(figure(timed(run)[1]) for _ in range(2))]
 
 
 def profile(num_chains):
@@ -63,13 +73,14 @@ def profile(num_chains):
         options = {"num_chains": num_chains, "num_samples": 200}
         return gmc.sample(jax.random.key(0), lambda x: 10 * x[0], gmc.Sphere(10), **options)
 
+    def parts():
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(timing(programs.Program, "__call__", "compiled code"))
+            stack.enter_context(timing(workers, "fetch", "copies from the device"))
+            stack.enter_context(timing(gmc.results.result, "doubts_of", "checks of the draws"))
+            whole = timed(run)[1]
+        yield from ([label, figure(seconds)] for label, seconds in spent.items())
+        yield [f"the whole call, of {num_chains:,} chains", figure(whole)]
+
     run()
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(timing(programs.Program, "__call__", "compiled code"))
-        stack.enter_context(timing(workers, "fetch", "copies from the device"))
-        stack.enter_context(timing(gmc.results.result, "doubts_of", "checks of the draws"))
-        began = time.perf_counter()
-        run()
-        whole = time.perf_counter() - began
-    yield from ([label, figure(seconds)] for label, seconds in spent.items())
-    yield ["the whole call", figure(whole)]
+    return parts()

@@ -143,5 +143,5 @@ def test_the_benchmark_of_devices_runs():
     arguments += ["--spaces", "30 directions", "--steps", "Sphere(3)", "--racers", "gmc_jax"]
     text = run_python("from benchmarks.devices.__main__ import main; main()", *arguments)
     assert re.search(r"30 directions .* right", text)
-    for start in ("gmc_jax | 8 |", "Sphere(3) | 8 |", "the whole call |"):
+    for start in ("gmc_jax | 8 |", "Sphere(3) | 8 |", "of 32 chains |"):
         assert re.search(re.escape(start) + r" \d", text)
