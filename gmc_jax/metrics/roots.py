@@ -13,6 +13,7 @@ from jax import Array
 from gmc_jax.common.anywhere import namespace
 from gmc_jax.common.linalg import invert, matmul
 from gmc_jax.common.trees import node, take
+from gmc_jax.common.xla import computed_once
 
 # Longer groups get a low-rank root, which keeps a step and a fit O(n).
 FULL_RANK_LIMIT = 200
@@ -67,7 +68,8 @@ class RootInTable:
         return (self.factors[self.slot][None] * vectors[:, None]).sum(2)
 
     def transpose(self, vectors: Array) -> Array:
-        return (self.factors[self.slot][None] * vectors[:, :, None]).sum(1)
+        # XLA would work out a costly force anew for each column of the factor.
+        return (self.factors[self.slot][None] * computed_once(vectors)[:, :, None]).sum(1)
 
     def solve(self, vectors: Array) -> Array:
         return RootInTable(self.inverses, self.slot).apply(vectors)
