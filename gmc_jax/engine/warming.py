@@ -96,7 +96,7 @@ def warm_up(
     recipe, clock, tuner = runner.recipe, runner.clock, begun.state.tuner
 
     def so_far(is_whole: bool = False) -> Warmed:
-        history = _appended(begun.history, windows.rows)
+        history = with_rows(begun.history, windows.rows)
         return Warmed(windows.state, history, is_whole, upgrade.watch.funnels or begun.funnels)
 
     def check() -> None:
@@ -144,11 +144,11 @@ def follow(runner: Runner, state: RunState, num_warmup: int | None, done: int = 
     with np.errstate(all="ignore"):
         notes = windows.run(agenda, Notes.of(state.tuner, is_following=True))[0]
     is_far = agenda.is_elastic and notes.needs(agenda.followed)
-    history = _appended(no_rows(state.tuner), windows.rows)
+    history = with_rows(no_rows(state.tuner), windows.rows)
     return Warmed(windows.state if windows.rows else state, history, not is_far)
 
 
-def _appended(history: Row, rows: list[Row]) -> Row:
+def with_rows(history: Row, rows: list[Row]) -> Row:
     return jax.tree.map(
         lambda old, *new: np.concatenate([old, *(np.asarray(x, old.dtype)[None] for x in new)]),
         history,

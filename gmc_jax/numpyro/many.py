@@ -20,7 +20,7 @@ from gmc_jax.results.export import Extras
 from gmc_jax.results.result import Attached, Result
 from gmc_jax.runtime.density import trace_density
 from gmc_jax.sampling import sample as sampling
-from gmc_jax.sampling.many.front import OF_THE_BATCH, read_sets, run_many
+from gmc_jax.sampling.many.front import OF_THE_BATCH, UNTHINNED, read_sets, run_many
 from gmc_jax.sampling.options import SampleCall
 
 
@@ -57,7 +57,7 @@ def sample_many(
     (2, 4, 1000, 3)
     """
     refuse_in_sample(options)
-    sets = read_sets(rng_key, args, in_axes)
+    sets, options = read_sets(rng_key, args, in_axes), UNTHINNED | options
 
     def model_of(args: Any) -> tuple[Sites, Bound]:
         return read_model(model, args, kwargs)[::-1]

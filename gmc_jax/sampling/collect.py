@@ -21,6 +21,7 @@ from gmc_jax.engine.loop import Chain, Segment
 from gmc_jax.engine.runner import Runner
 from gmc_jax.engine.searching import search_and_warm_up
 from gmc_jax.engine.settings import Settings
+from gmc_jax.engine.spacing import spaced
 from gmc_jax.engine.state import RunState
 from gmc_jax.engine.warming import Warmed
 from gmc_jax.manifolds.poses import Quaternion, with_one_sign
@@ -57,6 +58,7 @@ class Goal(NamedTuple):
     checkpoint: Path | None
     checkpoint_seconds: float
     model_check: Callable[[Any], Any]  # a ready model's own, of the best last draw
+    chooses_thin: bool = False
 
 
 def finished(draws: Tree, settings: Settings) -> Tree:
@@ -114,6 +116,9 @@ def warm_up_and_collect(
     warmed = begun
     if not begun.is_whole:
         warmed = search_and_warm_up(runner, begun, settings.asked_warmup, keep, leads, are_given)
+    if goal.chooses_thin and warmed.is_whole:
+        warmed, thin = spaced(runner, warmed)
+        settings = dataclasses.replace(settings, thin=thin)
     runner.clock.expect(-later)
     collector = Collector(runner, warmed.state, warmed.history, settings_after(warmed), goal, None)
     return collector.run() if warmed.is_whole else collector.run(_CUT_SHORT)

@@ -182,7 +182,7 @@ class Integral:
                 return
             beta, self.rungs = next_beta(rung), self.rungs + 1
             options |= {"args": (np.asarray(beta),), "num_samples": count, "progress": False}
-            options |= {"modes": NO_SEARCH}
+            options |= {"modes": NO_SEARCH, "thin": 1}
             options |= {"inequalities": target.margins and walls, "record": plain.coordinates}
             key = jax.random.fold_in(self._key, self.rungs)
             result = run(SampleCall(**with_defaults(sample, key, logdensity, space, **options)))

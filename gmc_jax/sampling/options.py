@@ -149,7 +149,7 @@ class SampleCall(Control):
     warm_start: Any
     num_chains: int
     num_warmup: int | None
-    thin: int
+    thin: int | None
     kernel: str
     metric: Any
     target_acceptance_rate: float

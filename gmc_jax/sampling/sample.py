@@ -66,7 +66,7 @@ def sample(
     num_samples: int = 1000,
     target_ess: float | None = None,
     max_seconds: float | None = None,
-    thin: int = 1,
+    thin: int | None = None,
     kernel: str = "auto",
     metric: Any = "auto",
     target_acceptance_rate: float = 0.8,
@@ -116,7 +116,9 @@ def sample(
             spread, has this bulk ESS and the chains agree.
         max_seconds: Give back what there is by then, with a warning. Compilation counts, and is
             not cut short.
-        thin: `num_samples` draws are kept, out of `num_samples * thin`.
+        thin: `num_samples` draws are kept, out of `num_samples * thin`. By default it is that of
+            the warm start, or 1. A plain call with its own warm-up raises it, up to 8, if the
+            chains are slow and their steps are cheap.
         kernel: "hmc" (which "auto" means), "nuts" or "langevin".
         metric: "auto", "unit", "frame", "dense" or "joint"; or mass matrices, which stay fixed.
         target_acceptance_rate: Warm-up aims at least this high.
@@ -205,12 +207,14 @@ def run(call: SampleCall) -> Result:
     density = trace_density(call.logdensity_fn, layout, call.args, call.record, call.inequalities)
     if call.equalities is None and density.code.has_equalities:
         return run(dataclasses.replace(call, equalities=no_more))
-    num_chains, thin = check_count("num_chains", call.num_chains), check_count("thin", call.thin)
+    num_chains = check_count("num_chains", call.num_chains)
     num_warmup, record, goal = call.num_warmup, call.record, call.goal(layout)
     num_warmup = None if num_warmup is None else check_count("num_warmup", num_warmup, 0)
     hints, start = find_hints(layout, check_args(call.args)), call.initial_position
     if (warm := call.warm_start) is not None:
         check_warm_start(warm, layout, call.metric)
+    usual_thin = warm._settings.thin if warm else 1
+    thin = usual_thin if call.thin is None else check_count("thin", call.thin)
     if hints and start is None and warm is None:
         start = hints.starts_for(num_chains)
     tempering, flips = call.tempering, call.sign_flips
@@ -292,6 +296,8 @@ def run(call: SampleCall) -> Result:
         begun = begun._replace(funnels=funnels if begun.is_whole else ())
         settings = dataclasses.replace(settings, group_size=runner.group_size)
         leads = None if leads is None else runner.probe.coordinates(held(leads))
+        left_open = (call.thin, num_warmup, warm, call.target_ess, call.max_seconds)
+        goal = goal._replace(chooses_thin=all(x is None for x in left_open))
         goal, are_given = keep_old_checkpoint(goal), has_start or recipe.starts_choose
         result = warm_up_and_collect(runner, begun, settings, goal, leads, are_given)
     result._history.gradients[:1] += outer.gradients if outer else 0

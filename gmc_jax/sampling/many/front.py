@@ -41,6 +41,8 @@ from gmc_jax.sampling.sample import run, sample, with_defaults
 
 # They are about the whole batch, and its runs do not get them.
 OF_THE_BATCH = {"devices": None, "progress": False, "checkpoint": None}
+# A batch's steps are not cheap, and its runs should be alike.
+UNTHINNED = {"thin": 1}
 # These say what each run computes, besides the functions and the data.
 _PLAIN_OPTIONS = """
 num_chains num_warmup num_samples thin kernel target_acceptance_rate max_tree_depth modes tempering
@@ -83,6 +85,7 @@ def sample_many(
     >>> batch.draws.shape
     (2, 4, 1000, 3)
     """
+    options = UNTHINNED | options
     call = SampleCall(**with_defaults(sample, rng_key, logdensity_fn, manifold, **options))
     sets = read_sets(rng_key, args, in_axes)
     each, layout = dataclasses.replace(call, **OF_THE_BATCH), Layout.of(manifold)  # type: ignore[arg-type]
