@@ -47,8 +47,8 @@ HEADER = [
     "loops in a step",
     "conditionals in a step",
     "cuSOLVER calls",
+    "loops and conditionals on the host",
 ]
-HEADER += ["loops and conditionals on the host", "the same, with cuda_graphs"]
 _CONTROL = ("While", "Conditional")
 
 
@@ -60,14 +60,14 @@ def card():
     return jax.sharding.SingleDeviceSharding(topology.devices[0])
 
 
-def thunks(function, examples, options):
+def thunks(function, examples):
     """XLA's list of what a program launches: each one's kind, those around it, and its text."""
     there = card()
     blanks = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), examples
     )
     with tempfile.TemporaryDirectory() as folder, xla.full_precision():
-        options = options | {"xla_dump_to": folder, "xla_dump_hlo_pass_re": "thunk|command.buffer"}
+        options = {"xla_dump_to": folder, "xla_dump_hlo_pass_re": "thunk|command.buffer"}
         jax.jit(function, compiler_options=options).lower(*blanks).compile()
         (path,) = Path(folder).glob("*thunk_sequence_after_thunk_passes.txt")
         lines = re.findall(r"^( *)\d+: k(\w+)(.*)", path.read_text(), re.MULTILINE)
@@ -89,9 +89,7 @@ def on_the_host(found):
 
 def row(name, model, metric):
     runner, state = runner_after(warmed(model, metric), model, 1024)
-    plain, graphed = (
-        thunks(*runner.loop(state), options) for options in ({}, xla.cuda_graph_options())
-    )
+    plain = thunks(*runner.loop(state))
     # The loops are over draws, transitions, retries and steps. The last has the most inside it.
     inside = collections.defaultdict(list)
     for kind, around, text in plain:
@@ -102,7 +100,7 @@ def row(name, model, metric):
     launches = len(step) - sum(kinds[kind] for kind in (*_CONTROL, "CommandBuffer"))
     solvers = sum("solver" in text.lower() for _, text in step)
     counts = [launches, *(kinds[kind] for kind in _CONTROL), solvers]
-    return [name, *counts, on_the_host(plain), on_the_host(graphed)]
+    return [name, *counts, on_the_host(plain)]
 
 
 def main():

@@ -73,6 +73,10 @@ def test_the_gate_shuts_on_a_new_silent_error_or_a_loss_of_speed():
     assert len(list(gate.losses(now, before))) == 2
 
 
+def test_a_long_low_peak_is_not_taken_for_the_higher_one_beside_it():
+    assert judge("peaks-3", "plain", 40001).verdict == RIGHT
+
+
 @pytest.mark.parametrize("seed", [15208, 21415, 21527, 21147, 22498])
 def test_a_pedestal_is_found_whose_shape_is_not_its_peaks(seed):
     assert judge("pedestal", "plain", seed).verdict == RIGHT

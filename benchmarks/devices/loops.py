@@ -74,7 +74,7 @@ def affordable_chains(model, count):
     return count if gmc.Product(model.manifold).dimension <= _MOST_COPIED else 4
 
 
-def runner_after(result, model, num_chains, cuda_graphs=False):
+def runner_after(result, model, num_chains):
     """A runner, and the run's state with each chain copied until there are so many."""
     recipe = result._settings.recipe
     layout, density = (
@@ -87,5 +87,5 @@ def runner_after(result, model, num_chains, cuda_graphs=False):
     own = {name: take(getattr(saved, name), picks) for name in names}
     own["metric"] = dataclasses.replace(saved.metric, scales=take(saved.metric.scales, picks))
     keys = np.random.default_rng(0).integers(2**32, size=(num_chains, 2), dtype=np.uint32)
-    runner = Runner(density, recipe, num_chains, None, Clock(), None, cuda_graphs)
+    runner = Runner(density, recipe, num_chains, None, Clock())
     return runner, thaw(layout, saved._replace(key=keys, **own))

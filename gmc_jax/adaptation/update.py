@@ -113,12 +113,14 @@ class Update:
             is_learned=before.jumps | (is_done & ~is_on_its_way) | (not recipe.learns)
         )
         if self.agenda.is_elastic:
-            is_unfit = (sigmas[0] > _WIDER * xp.maximum(notes.sigma, 1)) & xp.logical_not(jumps)
-            is_unfit |= before.step.retries.mean() > _MANY_RETRIES * window.size
-            skips_to, is_far = self._next_needed(
-                before, paced, after, window, is_on_its_way | is_unfit
-            )
-            paced = choose(is_far, joining.unjoined(paced), paced)
+            skips_to = self._next_needed(before, after, window)
+            if self.agenda.is_warm:
+                is_unfit = self._is_unfit(
+                    before, paced, notes, window, xp.where(jumps, 0, sigmas[0])
+                )
+                is_far = is_last & (is_on_its_way | is_unfit)
+                skips_to = xp.where(follows, (is_last & ~is_far) * self.agenda.end, skips_to)
+                paced = choose(is_far, joining.unjoined(paced), paced)
             after = after._replace(skips_to=skips_to)
         # The host may have begun to gather its retries, which is structure.
         before = before._replace(shared=before.shared._replace(retrying=paced.shared.retrying))
@@ -147,24 +149,26 @@ class Update:
 
         return tuner.with_fitted([(moved(*x), x[1]) for x in tuner.fitted])
 
-    def _next_needed(
-        self, before: Tuner, paced: Tuner, notes: Notes, window: Window, has_moved: Numbers
-    ) -> tuple[Numbers, Numbers]:
-        """Where the next window begins at the earliest; and whether a warm start was in vain."""
+    def _next_needed(self, before: Tuner, notes: Notes, window: Window) -> Numbers:
+        """Where the next window begins at the earliest."""
         recipe, agenda, xp, phase = self.recipe, self.agenda, namespace(before), window.phase
         is_learned = notes.is_learned & ((phase == SURVEY) | (phase == LEARN))
         # The ladder needs all the windows.
         is_learned &= not recipe.num_temperatures
         is_safe = (phase == SETTLE) & ~step_size.diverges(before.step, window.size)
-        start = xp.where(is_safe, agenda.end, is_learned * agenda.start_of(REVIEW))
-        if not agenda.is_warm:
-            return start, False
-        follows = self._follows(notes, window)
-        is_last = follows & (window.start + window.size == agenda.followed)
+        return xp.where(is_safe, agenda.end, is_learned * agenda.start_of(REVIEW))
+
+    def _is_unfit(
+        self, before: Tuner, paced: Tuner, first: Notes, window: Window, sigma: Numbers
+    ) -> Numbers:
+        """Whether a warm start's metric no longer serves, by the last window that follows it."""
+        is_wider = sigma > _WIDER * namespace(before).maximum(first.sigma, 1)
+        is_stiffer = before.step.retries.mean() > _MANY_RETRIES * window.size
+        is_slow = paced.shared.length > _FAR * first.length + 1
+        shrinks = pace.typical(first.log_step) > 2 * _FAR * pace.typical(paced.step.log_size)
         # A sweep can leave its chart by degrees, of which no one step shows much.
-        is_stale = agenda.keeps_shapes & paced.turns & (paced.shared.length > price.FEW_GRADIENTS)
-        is_far = is_last & (has_moved | is_stale | _has_slowed(paced, notes))
-        return xp.where(follows, (is_last & ~is_far) * agenda.end, start), is_far
+        is_stale = paced.turns & (paced.shared.length > price.FEW_GRADIENTS)
+        return is_wider | is_stiffer | is_slow | shrinks | (is_stale & self.agenda.keeps_shapes)
 
     def _rescaled(
         self, tuner: Tuner, draws: Draws, phase: Numbers, follows: Numbers, jumps: Numbers
@@ -194,9 +198,3 @@ def _gains_no_more(tuner: Tuner, cost: Numbers, last_cost: Numbers, window: Wind
     if any(table.members is not None for table in tuner.shared.tables):
         is_cheap &= window.size > LEARNING[0]  # or ω may be about to change
     return is_cheap | price.is_steady(cost, last_cost, window.size)
-
-
-def _has_slowed(tuner: Tuner, first: Notes) -> Numbers:
-    is_slow = tuner.shared.length > _FAR * first.length + 1
-    shrinks = pace.typical(first.log_step) > 2 * _FAR * pace.typical(tuner.step.log_size)
-    return is_slow | shrinks

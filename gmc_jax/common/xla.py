@@ -35,18 +35,6 @@ def cpu_options(*, is_thorough: bool, optimises: bool, plain_sums: bool) -> dict
     return options | ({"xla_disable_hlo_passes": "tree_reduction_rewriter"} if plain_sums else {})
 
 
-# The option replaces XLA's own list of what goes in a CUDA graph, so that is repeated here.
-GRAPHED = ("FUSION", "CUBLAS", "CUBLASLT", "CUDNN", "CUSTOM_CALL", "CONDITIONAL")
-GRAPHED_IF_KNOWN = ("DYNAMIC_SLICE_FUSION", "COLLECTIVES_KERNEL")
-
-
-def cuda_graph_options() -> dict[str, Any]:
-    """XLA's usual graphs leave out loops, whose flag is then copied to the host at every turn."""
-    option = "xla_gpu_enable_command_buffer"
-    more = [kind for kind in GRAPHED_IF_KNOWN if _are_known((option, kind))]
-    return {option: ",".join([*GRAPHED, *more, "WHILE"])}
-
-
 def traced_doubts() -> tuple[Doubt, ...]:
     """Inside the user's program, where `SAFE` cannot be set."""
     is_faulty = jaxlib.__version__ == _FAULTY_JAXLIB and has_cpu_compiler()
@@ -157,10 +145,8 @@ def known(options: dict[str, Any]) -> dict[str, Any]:
     return dict(option for option in options.items() if _are_known(option))
 
 
-def safe_jit(
-    function: Callable[..., Any], options: dict[str, Any] = SAFE, **settings: Any
-) -> Callable[..., Any]:
+def safe_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
     """Only a program of its own can have options: inside the user's it is an ordinary `jit`."""
     nested = jax.jit(function, **settings)
-    alone = functools.cache(lambda: jax.jit(function, compiler_options=known(options), **settings))
+    alone = functools.cache(lambda: jax.jit(function, compiler_options=known(SAFE), **settings))
     return full_precision()(lambda *given: (nested if is_tracing(given) else alone())(*given))

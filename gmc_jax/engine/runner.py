@@ -66,7 +66,6 @@ class Runner:
         devices: tuple[Any, ...] | None,
         clock: Clock,
         group_size: int | None = None,
-        cuda_graphs: bool = False,
     ) -> None:
         self.code, self.recipe, self.clock = density.code, recipe, clock
         self.num_chains, self.devices = num_chains, devices
@@ -87,9 +86,7 @@ class Runner:
             _TOTAL_BYTES // num_chains,
         )
         self.capacity = min(max(room // each, 1), _BUFFER_DRAWS)
-        self._effort = effort.for_sampling(self.code, size, num_chains)._replace(
-            cuda_graphs=cuda_graphs
-        )
+        self._effort = effort.for_sampling(self.code, size, num_chains)
         self._programs: dict[Any, Any] = {}
         self._last_program = None
         # Data that is NaN is no support to hunt for.
@@ -179,7 +176,7 @@ class Runner:
         if self.devices and not thread_pool.can_spread(advance, self.devices, *examples):
             self.devices = None
         if self.devices:
-            spread = functools.partial(workers.spread, advance, self.devices, worth.cuda_graphs)
+            spread = functools.partial(workers.spread, advance, self.devices)
             return programs.remembered((key, self.devices, worth), spread) if key else spread()
         # The thorough code generator halves the time of a sparse root's products.
         if any(isinstance(getattr(x.metrics, "root", None), SparseRoot) for x in shared.tables):

@@ -37,11 +37,12 @@ def spaced(runner: Runner, warmed: Warmed) -> tuple[Warmed, int]:
     state, draws = runner.run_window(warmed.state, window, lambda: None)
     row = row_of(state.tuner, _TRIAL, tuner.step.log_size)
     state = state._replace(tuner=state.tuner._replace(step=tuner.step))
-    # However slowly chains pass between the copies of a mode, that costs nothing.
+    # However slowly chains pass between the copies of a mode, or from x to −x, that costs nothing.
+    points, curved = draws.points.coordinates, len(recipe.layout.curved)
     has_copies = warmed.plan and warmed.plan.findings.log_copies > 0
-    series = [draws.points.value, *(() if has_copies else draws.points.coordinates)]
+    entries = [] if has_copies else [*map(abs, points[:curved]), *points[curved:]]
     with np.errstate(all="ignore"):
-        thin = _WANTED_ESS / (_DRAWS * chains * _ess_per_transition(series))
+        thin = _WANTED_ESS / (_DRAWS * chains * _ess_per_transition([draws.points.value, *entries]))
     warmed = warmed._replace(state=state, history=with_rows(warmed.history, [row]))
     return warmed, math.ceil(min(thin, most)) if thin > 1 else 1
 

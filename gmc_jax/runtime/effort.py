@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 from gmc_jax.common import xla
-from gmc_jax.common.checks import check_flag, float_dtype
+from gmc_jax.common.checks import float_dtype
 
 ONCE, SMALL_ARRAYS, LARGE_ARRAYS = range(3)
 # Up to this many in one array, the quicker of XLA's code generators makes as fast a program.
@@ -17,11 +17,10 @@ _SHORT_SUM = {"float32": 256, "float64": 2**15}
 class Effort(NamedTuple):
     level: int = ONCE
     plain_sums: bool = False  # one loop for a sum, in place of a tree of three kernels
-    cuda_graphs: bool = False
 
     def options(self) -> dict[str, Any]:
         if not xla.has_cpu_compiler():
-            return xla.known(xla.cuda_graph_options()) if self.cuda_graphs else {}
+            return {}
         flags = {"is_thorough": self.level == LARGE_ARRAYS, "optimises": self.level != ONCE}
         return xla.known(xla.cpu_options(**flags, plain_sums=self.plain_sums))
 
@@ -36,20 +35,17 @@ class Code(Protocol):
 LEAST = Effort()
 
 
-def compiler_options(*, cuda_graphs: bool = False) -> dict[str, Any]:
+def compiler_options() -> dict[str, Any]:
     """For `jax.jit(f, compiler_options=...)`: the options that the sampler's own programs get on
     JAX's default device. Only the outermost `jit` can have options.
 
     On a CPU they compile sooner, and turn off a library that is slow on our sums.
 
-    Args:
-        cuda_graphs: As for `sample`.
-
     >>> run = lambda key: gmc.sample(key, lambda x: 10 * x[2], gmc.Sphere(3), metric="frame").draws
     >>> jax.jit(run, compiler_options=gmc.compiler_options())(jax.random.key(0)).shape
     (4, 1000, 3)
     """
-    return dict(Effort(SMALL_ARRAYS, cuda_graphs=check_flag("cuda_graphs", cuda_graphs)).options())
+    return dict(Effort(SMALL_ARRAYS).options())
 
 
 def for_sampling(code: Code, size: int, num_chains: int) -> Effort:

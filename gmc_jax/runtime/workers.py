@@ -156,9 +156,7 @@ def on_devices(tree: Tree, devices: tuple[Any, ...] | None) -> Tree:
     )
 
 
-def spread(
-    function: Callable[..., Tree], devices: tuple[Any, ...], cuda_graphs: bool = False
-) -> Callable[..., Tree]:
+def spread(function: Callable[..., Tree], devices: tuple[Any, ...]) -> Callable[..., Tree]:
     """Shard the first argument's chains over devices; every host gets the whole outcome."""
     mesh = _mesh(devices)
     by_chain, whole = PartitionSpec("chain"), PartitionSpec()
@@ -173,5 +171,4 @@ def spread(
         return take(outcome, slice(total))
 
     everywhere = NamedSharding(mesh, whole)
-    options = xla.SAFE | (xla.cuda_graph_options() if cuda_graphs else {})
-    return safe_jit(sharded, options, in_shardings=everywhere, out_shardings=everywhere)
+    return safe_jit(sharded, in_shardings=everywhere, out_shardings=everywhere)

@@ -100,7 +100,6 @@ class Control:
     target_ess: float | None
     max_seconds: float | None
     devices: Any
-    cuda_graphs: bool
     progress: bool | None
     checkpoint: Any
     checkpoint_seconds: float
@@ -112,7 +111,6 @@ class Control:
             if value is not None:
                 check_positive(name, value)
         check_positive("checkpoint_seconds", self.checkpoint_seconds, allow_zero=True)
-        check_flag("cuda_graphs", self.cuda_graphs)
         path = None if self.checkpoint is None else check_writable(self.checkpoint)
         count = check_count("num_samples", self.num_samples)
         check = model_check(layout, check_args(self.args))
@@ -120,11 +118,6 @@ class Control:
 
     def refuse_under_trace(self) -> None:
         fixed = "there the number of draws must be fixed beforehand; give num_samples"
-        if self.cuda_graphs:
-            raise ValueError(
-                "Under jit or vmap only the outermost jit can have compiler options. Give it "
-                "compiler_options=gmc.compiler_options(cuda_graphs=True)."
-            )
         for name, value, reason in (
             (
                 "checkpoint",

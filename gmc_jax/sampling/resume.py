@@ -45,7 +45,6 @@ def resume(
     target_ess: float | None = None,
     max_seconds: float | None = None,
     devices: Any = None,
-    cuda_graphs: bool = False,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
@@ -67,7 +66,6 @@ def resume(
         target_ess: As for `sample`, of all the draws together.
         max_seconds: As for `sample`.
         devices: As for `sample`.
-        cuda_graphs: As for `sample`.
         progress: As for `sample`.
         checkpoint: As for `sample`. A file that holds the beginning of this run is replaced.
         checkpoint_seconds: As for `sample`.
@@ -87,7 +85,6 @@ def resume(
         target_ess=target_ess,
         max_seconds=max_seconds,
         devices=devices,
-        cuda_graphs=cuda_graphs,
         progress=progress,
         checkpoint=checkpoint,
         checkpoint_seconds=checkpoint_seconds,
@@ -153,9 +150,7 @@ def go_on(call: ResumeCall) -> Result:
     settings, goal = outer.dressed(settings, goal) if outer else (settings, goal)
     state, devices = thaw(layout, saved), read_devices(call.devices)
     with Clock(began, call.max_seconds, call.progress) as clock, one_blas_thread():
-        runner = Runner(
-            density, recipe, num_chains, devices, clock, settings.group_size, call.cuda_graphs
-        )
+        runner = Runner(density, recipe, num_chains, devices, clock, settings.group_size)
         runner.prepare(state)
         _check_on_manifold(layout, state)
         with np.errstate(all="ignore"):

@@ -79,7 +79,6 @@ def sample(
     sign_flips: bool | dict[str, Any] = False,
     reparameterize: bool = True,
     devices: Any = None,
-    cuda_graphs: bool = False,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
@@ -138,8 +137,6 @@ def sample(
             parameter to flip to those that change sign with it.
         reparameterize: False keeps warm-up from learning a change of variables for a funnel.
         devices: JAX devices, or how many, to spread the chains over.
-        cuda_graphs: On an NVIDIA GPU, put the sampler's loops in CUDA graphs, so that they do not
-            wait for the host. It does nothing elsewhere.
         progress: By default, a bar in a terminal or a notebook and silence elsewhere.
         checkpoint: A file for the draws so far. One that is there already is moved aside.
         checkpoint_seconds: How often it is written.
@@ -175,7 +172,6 @@ def sample(
         sign_flips=sign_flips,
         reparameterize=reparameterize,
         devices=devices,
-        cuda_graphs=cuda_graphs,
         progress=progress,
         checkpoint=checkpoint,
         checkpoint_seconds=checkpoint_seconds,
@@ -288,7 +284,7 @@ def run(call: SampleCall) -> Result:
         return traced_result(call, driver, begin, held(leads), settings, warm if saved else None)
 
     with Clock(began, call.max_seconds, call.progress) as clock, one_blas_thread():
-        runner = Runner(density, recipe, num_chains, devices, clock, cuda_graphs=call.cuda_graphs)
+        runner = Runner(density, recipe, num_chains, devices, clock)
         begun = saved and begin_warm(runner, rng_key, saved, num_warmup, has_start)
         if begun is None:
             state = runner.start(rng_key, starts, given)

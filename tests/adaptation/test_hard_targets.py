@@ -148,7 +148,7 @@ def test_one_chain_in_trouble_does_not_hold_the_others_back():
         return jnp.where(is_rough, 1e5 + jnp.sin(1e7 * x[0]) * 1e3, vmf(x, 100))
 
     starts = [[0.01, 0, -1], [0, 0, 1], [0, 0, 1], [0, 0, 1]]
-    result = gmc.sample(KEY, logdensity, gmc.Sphere(3), initial_position=starts)
+    result = gmc.sample(KEY, logdensity, gmc.Sphere(3), initial_position=starts, thin=1)
     assert result.draws[0, :, 2].max() < 0
     assert result.stats["n_steps"].mean() < 10
     assert_mean(result.draws[1:], [0, 0, vmf_mean(3, 100)], ess_floor=1000)

@@ -116,8 +116,6 @@ def test_compiler_options_follow_the_device(monkeypatch):
     assert xla.known(xla.SAFE).items() <= gmc.compiler_options().items()
     monkeypatch.setattr(xla, "has_cpu_compiler", lambda: False)
     assert gmc.compiler_options() == {}
-    graphed = gmc.compiler_options(cuda_graphs=True)["xla_gpu_enable_command_buffer"].split(",")
-    assert {"WHILE", "FUSION", "DYNAMIC_SLICE_FUSION"} <= set(graphed)
 
 
 def test_a_device_that_reports_no_memory_is_taken_to_have_enough(monkeypatch):

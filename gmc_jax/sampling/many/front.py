@@ -76,7 +76,7 @@ def sample_many(
             they share it.
         keep: "draws"; or "summary", which gives only what `batch.summary()` would, with
             `untrusted()`.
-        **options: Those of `sample`, but for `target_ess`, `max_seconds` and `cuda_graphs`.
+        **options: Those of `sample`, but for `target_ess` and `max_seconds`.
             `initial_position` may lead with the axis of data sets, and `warm_start` may be a
             batch. `devices` share out the data sets. The same call goes on from its `checkpoint`.
 
@@ -181,7 +181,7 @@ def run_many(
 def _check(call: SampleCall, sets: DataSets, keep: str) -> None:
     check_choice("keep", keep, KEEPERS)
     check_positive("checkpoint_seconds", call.checkpoint_seconds, allow_zero=True)
-    for name in ("target_ess", "max_seconds", "cuda_graphs"):
+    for name in ("target_ess", "max_seconds"):
         if getattr(call, name) not in (None, False):
             raise ValueError(f"sample_many cannot honour {name}. Leave it out, or call sample.")
     warm = call.warm_start
