@@ -146,9 +146,9 @@ def disagreement(table: Quantities, worst: Worst, limit: float) -> tuple[int, fl
     return (entries[r_hat.argmax()], r_hat.max()) if r_hat.max() > limit else None
 
 
-def agrees(parameter: Parameter) -> bool:
+def agrees(parameter: Parameter, *, is_strict: bool = False) -> bool:
     table = quantities(parameter)
     if not len(table.judged):
         return True
-    limit = max(_AGREEMENT, r_hat_limit(*table.values.shape))
+    limit = max(1 if is_strict else _AGREEMENT, r_hat_limit(*table.values.shape))
     return not disagreement(table, worst_of(table, table.judged, limit, 0), limit)

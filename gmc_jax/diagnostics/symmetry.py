@@ -1,6 +1,7 @@
 """Finding an alignment that makes chains agree, and testing it against the density."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Iterator
 
@@ -153,8 +154,11 @@ def find_remedy(
 ) -> list[Alignment] | None:
     """Calls of `align` that make all chains agree, and are not known to change the density."""
     few = thinned(parameters)
-    # Chains that agree by the same standard without any alignment are only slow.
-    apart = {name for name in apart if not agrees(few[name])}
+    # Chains that agree by the same standard without any alignment are only slow, or else pass
+    # between copies now and then. For that the density must vouch, and all draws must then agree.
+    far_apart = {name for name in apart if not agrees(few[name])}
+    close = apart if judge and not far_apart else set()
+    apart = far_apart | close
     calls: list[Alignment] = []
     for name in sorted(parameters, key=lambda name: not _has_signs(parameters[name])):
         for plan in (
@@ -165,4 +169,6 @@ def find_remedy(
                 few, calls = outcome, [*calls, plan]
                 apart = apart - {name, *plan.permute_with, *plan.flip_with}
                 break
-    return calls if calls and all(agrees(few[name]) for name in apart) else None
+    whole = functools.reduce(align, calls, parameters) if close else few
+    is_cured = all(agrees(whole[name], is_strict=True) for name in close)
+    return calls if calls and is_cured and all(agrees(few[name]) for name in apart) else None

@@ -15,7 +15,7 @@ from gmc_jax.engine.warming import Warmed, with_rows
 # The ESS of so many draws of each chain should be this. A short trial overstates it.
 _DRAWS, _WANTED_ESS = 1000, 1500
 # Those draws may take this much work, a second or two of a core, and be thinned by at most this.
-_WORK, _MOST = 2e10, 8
+_WORK, _MOST = 1.3e10, 8
 # A turn of so few gradients leaves no memory, unless it is in a funnel's map or between modes.
 _NEAR_NORMAL = 2
 # The trial's transitions, and the entries of which it finds the ESS.
@@ -37,10 +37,9 @@ def spaced(runner: Runner, warmed: Warmed) -> tuple[Warmed, int]:
     state, draws = runner.run_window(warmed.state, window, lambda: None)
     row = row_of(state.tuner, _TRIAL, tuner.step.log_size)
     state = state._replace(tuner=state.tuner._replace(step=tuner.step))
-    # However slowly chains pass between the copies of a mode, or from x to −x, that costs nothing.
-    points, curved = draws.points.coordinates, len(recipe.layout.curved)
-    has_copies = warmed.plan and warmed.plan.findings.log_copies > 0
-    entries = [] if has_copies else [*map(abs, points[:curved]), *points[curved:]]
+    # However slowly chains pass between the copies of a mode, that costs nothing.
+    may_have_copies = recipe.layout.curved or (warmed.plan and warmed.plan.findings.log_copies > 0)
+    entries = () if may_have_copies else draws.points.coordinates
     with np.errstate(all="ignore"):
         thin = _WANTED_ESS / (_DRAWS * chains * _ess_per_transition([draws.points.value, *entries]))
     warmed = warmed._replace(state=state, history=with_rows(warmed.history, [row]))

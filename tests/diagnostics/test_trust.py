@@ -116,6 +116,21 @@ def test_slow_chains_are_never_called_a_symmetry(seed):
     assert [doubt.kind for doubt in doubts] in (["disagreement"], ["few_draws"])
 
 
+@pytest.mark.parametrize("gap", [0, 0.3])
+def test_chains_that_pass_between_copies_now_and_then_are_told_of_the_symmetry(gap):
+    # Each chain spends its own share of the time at −x. With a gap they also differ in earnest.
+    signs = np.where(np.arange(2000) % 100 < np.c_[[25, 40, 60, 75]], -1, 1)[..., None]
+    draws = signs * ((series((4, 2000, 3)) + np.c_[:4][..., None] * [gap, 0, 0]) / 100 + [0, 0, 1])
+    parameters = {"x": Parameter("x", draws, SPHERE)}
+
+    def judge(positions):
+        return -5000 * (positions["x"][:, :2] ** 2).sum(1)
+
+    doubts = mixing_doubts(parameters, series((4, 2000)), judge, math.inf, False, False, False)
+    assert "R-hat 1.0" in (doubt := next(doubts)).text
+    assert (doubt.kind == "symmetry") == (not gap)
+
+
 @pytest.mark.parametrize(("module", "name"), [(trust, "mixing_doubts"), (collect, "noise_doubts")])
 def test_the_draws_come_back_when_a_check_fails(module, name, monkeypatch):
     def fail(*arguments):
