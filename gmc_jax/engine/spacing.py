@@ -37,9 +37,9 @@ def spaced(runner: Runner, warmed: Warmed) -> tuple[Warmed, int]:
     state, draws = runner.run_window(warmed.state, window, lambda: None)
     row = row_of(state.tuner, _TRIAL, tuner.step.log_size)
     state = state._replace(tuner=state.tuner._replace(step=tuner.step))
-    # However slowly chains pass between the copies of a mode, that costs nothing.
-    may_have_copies = recipe.layout.curved or (warmed.plan and warmed.plan.findings.log_copies > 0)
-    entries = () if may_have_copies else draws.points.coordinates
+    # However slowly chains pass between the copies of a mode, or from x to −x, that costs nothing.
+    has_copies = warmed.plan and warmed.plan.findings.log_copies > 0
+    entries = () if has_copies else draws.points.coordinates[len(recipe.layout.curved) :]
     with np.errstate(all="ignore"):
         thin = _WANTED_ESS / (_DRAWS * chains * _ess_per_transition([draws.points.value, *entries]))
     warmed = warmed._replace(state=state, history=with_rows(warmed.history, [row]))
