@@ -14,6 +14,10 @@ from gmc_jax.metrics.base import Metric
 from gmc_jax.metrics.blocks.diagonal import DiagonalMetric
 from gmc_jax.recipe import Recipe
 
+# A step that is far too long bounces back to where it began, and the draws then differ only by
+# rounding. So beside walls one window shrinks a scale by at most this.
+_MOST_SHRINKING = 30
+
 
 def rescaled(
     recipe: Recipe, old: tuple[Metric, ...], draws: Draws, has_met_walls: Numbers
@@ -22,7 +26,9 @@ def rescaled(
     blocks = zip(take(old, slice(fitted)), points.coordinates, points.gradient, strict=True)
     scales: list[Any] = [_refit(*block, draws.count) for block in blocks]
     if recipe.has_walls and recipe.layout.flat:
-        scales[-1] = choose(has_met_walls, _within_walls(scales[-1], draws), scales[-1])
+        flat = choose(has_met_walls, _within_walls(scales[-1], draws), scales[-1])
+        least = old[-1].scale[:fitted] / _MOST_SHRINKING
+        scales[-1] = dataclasses.replace(flat, scale=namespace(flat).maximum(flat.scale, least))
     return tuple(take(scales, _lenders(draws)) if fitted < draws.values.shape[1] else scales)
 
 

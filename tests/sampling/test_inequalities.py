@@ -105,6 +105,15 @@ def test_an_implicit_surface_and_a_complex_frame(float32):
     assert_mean(frames[:, :, 0].imag, 16 / (15 * np.pi))
 
 
+def test_a_constant_force_against_a_wall_freezes_no_chain():
+    options = {"args": (2.0,), "inequalities": lambda x, _: x, "thin": 1}
+    for seed in (299, 352, 444):
+        result = gmc.sample(
+            jax.random.key(seed), lambda x, rate: -rate * x, gmc.Euclidean(), **options
+        )
+        assert_mean(result.draws, 0.5)
+
+
 @slow
 @pytest.mark.parametrize("seed", range(8))
 def test_a_flat_box_of_very_unequal_sides(seed, float32):
