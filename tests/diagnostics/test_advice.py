@@ -183,6 +183,6 @@ def test_target_ess_cures_chains_that_have_not_converged():
     def density(x):
         return -(x[0] ** 2) / 2 - (x[1] / 300) ** 2 / 2
 
-    options = {"kernel": "nuts", "max_tree_depth": 4, "metric": "unit"}
+    options = {"kernel": "nuts", "max_tree_depth": 4, "metric": "unit", "thin": 1}
     assert "target_ess=400" in run(density, gmc.Euclidean(2), **options)[1]["disagreement"]
     assert "disagreement" not in run(density, gmc.Euclidean(2), target_ess=400, **options)[1]
