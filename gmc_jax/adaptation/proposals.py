@@ -57,8 +57,7 @@ class Proposals:
     def first(self, seen: Measured, has_time: bool) -> Offer:
         """That looks worth a trial. With no time for one, only what the user has asked for."""
         kinds = [("chart", self._funnel), ("joint", self._chart)]
-        kinds += [("joint", self._joint), ("dense", self._dense)]
-        for name, propose in kinds[:1] if has_time and self._awaits_a_funnel(seen) else kinds:
+        for name, propose in [*kinds, ("joint", self._joint), ("dense", self._dense)]:
             if has_time or name == self._recipe.metric:
                 seen, proposal = propose(seen)
                 if proposal:
@@ -78,19 +77,12 @@ class Proposals:
         tuner = tuner._replace(point=take(draws, (slots, np.arange(len(slots)) % DRAWS)))
         return Proposal(tuner.with_table(table, slots), first_step(misfit))
 
-    def _awaits_a_funnel(self, seen: Measured) -> bool:
-        """Climbs that find no peak have run into a neck, whose Hessian would make a poor root."""
-        recipe, watch = self._recipe, self._watch
-        may_map = recipe.reparameterize and recipe.metric == "auto" and bool(recipe.layout.flat)
-        is_early = not seen.is_learned and seen.window.size < price.LONG_WINDOW
-        return may_map and is_early and watch.has_no_peak and not watch.has_tried_a_map
-
     def needs_a_map(self, seen: Measured) -> bool:
         recipe, watch, step = self._recipe, self._watch, seen.tuner.step
         is_allowed = recipe.reparameterize and recipe.metric in ("auto", "joint")
         is_hard = seen.gradients > price.FEW_GRADIENTS or (step.instabilities + step.retries).any()
         is_new = not (watch.has_tried_a_map or seen.tuner.table("chart"))
-        return bool(is_allowed and is_new and watch.hubs and (is_hard or watch.has_no_peak))
+        return bool(is_allowed and is_new and watch.hubs and is_hard)
 
     def mapped(self, tuner: Tuner) -> Tuner:
         """In a chart in which the funnel of the latest draws is non-centred."""

@@ -45,7 +45,6 @@ class Watch:
         self.hubs: Hubs | None = None
         self.large_funnels: tuple[Funnel, ...] = ()  # of a target that is too large for `hubs`
         self.has_tried_a_map = False
-        self.has_no_peak = False  # so a search has found
         self._recent: list[Point] = []  # the draws since scouting, in which to look for funnels
 
     def read(self, seen: Measured) -> Measured:

@@ -113,7 +113,6 @@ def warm_up(
 
     windows = _Windows(runner, begun.state, begun.transitions - begun.wasted, check)
     upgrade = Upgrade(recipe, runner.probe, prepare, tuner)
-    upgrade.watch.has_no_peak = bool(begun.plan and not begun.plan.findings.modes)
     has_scouted = windows.done and (tuner.shared.tables or windows.done >= SCOUTING)
     phase: int | None = LEARN if has_scouted else SCOUT
     agenda, first = agenda_from(LEARN if has_scouted else SCOUT), 0

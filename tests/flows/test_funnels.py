@@ -8,7 +8,6 @@ from scipy import special
 
 import gmc_jax as gmc
 from gmc_jax.common.anywhere import copies
-from gmc_jax.engine.runner import Runner
 from gmc_jax.manifolds.layout import Layout
 from gmc_jax.metrics.flat import FlatMetric
 from gmc_jax.metrics.mass import read_metric
@@ -163,21 +162,3 @@ def test_chains_that_are_still_on_their_way_are_not_taken_for_a_funnel(monkeypat
     )
     result = gmc.sample(KEY, density, {"b": gmc.Euclidean(2), "s": gmc.Positive()})
     assert_mean(result.draws["b"], np.polyfit(height, income, 1)[::-1])
-
-
-@pytest.mark.slow
-def test_a_funnel_compiles_no_loop_for_a_joint_metric(monkeypatch):
-    def logdensity(x):
-        return -(x[0] ** 2) / 18 - jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) / 2 - 49.5 * x[0]
-
-    kinds, prepare = set(), Runner.prepare
-
-    def noting(runner, state):
-        kinds.update(table.kind for table in state.tuner.shared.tables)
-        return prepare(runner, state)
-
-    monkeypatch.setattr(Runner, "prepare", noting)
-    with jax.enable_x64(False):
-        runs = [gmc.sample(jax.random.key(k), logdensity, gmc.Euclidean(100)) for k in range(16)]
-    assert all(run.warmup.is_reparameterized for run in runs)
-    assert kinds == {"chart"}
