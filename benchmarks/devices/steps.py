@@ -33,7 +33,7 @@ def _ready(name, result, model, num_chains):
 
     def row():
         seconds, draws = zip(*(once() for _ in range(_REPEATS)), strict=True)
-        change = f"{np.ptp(draws, 0).max():.1g}"
+        change = f"{np.abs(draws - draws[0]).max():.1g}"
         return [name, f"{runner.group_size:,}", figure(1e6 * np.median(seconds)), change]
 
     return row

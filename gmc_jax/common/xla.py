@@ -35,6 +35,14 @@ def cpu_options(*, is_thorough: bool, optimises: bool, plain_sums: bool) -> dict
     return options | ({"xla_disable_hlo_passes": "tree_reduction_rewriter"} if plain_sums else {})
 
 
+def gpu_options(*, is_thorough: bool) -> dict[str, Any]:
+    """Tuning a Triton kernel for each small product is most of the time to compile.
+
+    Loops stay out of CUDA graphs: with WHILE among those, an H100 gave wrong draws on JAX 0.11.2.
+    """
+    return {} if is_thorough else {"xla_gpu_enable_triton_gemm": False}
+
+
 def traced_doubts() -> tuple[Doubt, ...]:
     """Inside the user's program, where `SAFE` cannot be set."""
     is_faulty = jaxlib.__version__ == _FAULTY_JAXLIB and has_cpu_compiler()

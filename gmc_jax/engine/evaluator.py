@@ -96,7 +96,7 @@ class _Batched:
 
         def run(batch: Tree) -> Tree:
             with jax.enable_x64(self.dtype == np.float64):
-                return jax.tree.map(np.asarray, self.program(self._data, batch, *shared))
+                return workers.fetch_all(self.program(self._data, batch, *shared))
 
         outcomes = workers.start_each(run, workers.split_groups(rows, self.batch))()
         return workers.join_groups(outcomes, len(jax.tree.leaves(rows)[0]))

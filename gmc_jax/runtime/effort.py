@@ -1,4 +1,4 @@
-"""XLA's options for a program: on a CPU, how much its speed is worth beside the time to compile."""
+"""XLA's options for a program: how much its speed is worth beside the time to compile."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -20,7 +20,7 @@ class Effort(NamedTuple):
 
     def options(self) -> dict[str, Any]:
         if not xla.has_cpu_compiler():
-            return {}
+            return xla.known(xla.gpu_options(is_thorough=self.level == LARGE_ARRAYS))
         flags = {"is_thorough": self.level == LARGE_ARRAYS, "optimises": self.level != ONCE}
         return xla.known(xla.cpu_options(**flags, plain_sums=self.plain_sums))
 
@@ -39,7 +39,7 @@ def compiler_options() -> dict[str, Any]:
     """For `jax.jit(f, compiler_options=...)`: the options that the sampler's own programs get on
     JAX's default device. Only the outermost `jit` can have options.
 
-    On a CPU they compile sooner, and turn off a library that is slow on our sums.
+    They compile sooner, and on a CPU turn off a library that is slow on our sums.
 
     >>> run = lambda key: gmc.sample(key, lambda x: 10 * x[2], gmc.Sphere(3), metric="frame").draws
     >>> jax.jit(run, compiler_options=gmc.compiler_options())(jax.random.key(0)).shape

@@ -26,6 +26,8 @@ _CACHE_ENTRIES = 32_768
 _THREAD_ENTRIES = 512
 # Fetching so many bytes takes less time than compiling a slice ever saves.
 _SMALL_TRANSFER = 2**21
+# Each thread of a copy gets at least so many bytes.
+_SHARED_COPY = 2**23
 _BLAS_OWNER = threading.Lock()
 
 
@@ -130,7 +132,21 @@ def fetch(array: Any, *counts: int) -> np.ndarray:
             for n, size in zip(counts, array.shape, strict=False)
         ]
         array = array[tuple(map(slice, ends))]
+        # A card writes to pinned memory some twenty times as fast.
+        array = jax.device_put(array, array.sharding.with_memory_kind("pinned_host"))
     return np.asarray(array)[tuple(map(slice, counts))]
+
+
+def fetch_all(tree: Tree) -> Tree:
+    """From an accelerator, each copy begins before the last one has ended."""
+    return jax.tree.map(np.asarray, tree) if xla.on_cpu() else jax.device_get(tree)
+
+
+def copy_into(buffer: np.ndarray, values: np.ndarray) -> None:
+    """Fresh memory is slow to touch, so a large copy is shared among the cores."""
+    step = max(len(buffer) // min(num_cores(), 1 + values.nbytes // _SHARED_COPY), 1)
+    parts = [slice(first, first + step) for first in range(0, len(buffer), step)]
+    start_each(lambda rows: np.copyto(buffer[rows], values[rows]), parts)()
 
 
 def fetch_row(tree: Tree, index: int) -> Tree:

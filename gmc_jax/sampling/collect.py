@@ -31,6 +31,7 @@ from gmc_jax.results.result import Attached, Result
 from gmc_jax.results.storage import remove_scratch_files
 from gmc_jax.runtime.density import Code
 from gmc_jax.runtime.memory import aligned_zeros
+from gmc_jax.runtime.workers import copy_into
 from gmc_jax.sampling.contracts import contract_doubts
 from gmc_jax.sampling.directions import coarse_doubts, flat_doubts
 from gmc_jax.sampling.probing import cold_points, lone_draw_doubts, noise_doubts, room_doubts
@@ -293,4 +294,4 @@ def _allocated(example: Tree, old: Tree, num_chains: int, total: int, done: int)
 
 def _store(buffers: Tree, part: Tree, rows: slice, first: int) -> None:
     for buffer, values in zip(jax.tree.leaves(buffers), jax.tree.leaves(part), strict=True):
-        buffer[rows, first : first + values.shape[1]] = values
+        copy_into(buffer[rows, first : first + values.shape[1]], values)

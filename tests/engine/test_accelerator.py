@@ -115,7 +115,7 @@ def test_a_loop_that_the_device_cannot_hold_is_refused(monkeypatch):
 def test_compiler_options_follow_the_device(monkeypatch):
     assert xla.known(xla.SAFE).items() <= gmc.compiler_options().items()
     monkeypatch.setattr(xla, "has_cpu_compiler", lambda: False)
-    assert gmc.compiler_options() == {}
+    assert gmc.compiler_options() == {"xla_gpu_enable_triton_gemm": False}
 
 
 def test_a_device_that_reports_no_memory_is_taken_to_have_enough(monkeypatch):
