@@ -12,8 +12,8 @@ from gmc_jax.diagnostics.ranks import normal_scores
 from gmc_jax.engine.runner import Runner
 from gmc_jax.engine.warming import Warmed, with_rows
 
-# The ESS of so many draws of each chain should be this. A short trial overstates it.
-_DRAWS, _WANTED_ESS = 1000, 1500
+# So many draws of at least so many chains should have this ESS. A short trial overstates it.
+_DRAWS, _CHAINS, _WANTED_ESS = 1000, 4, 1500
 # Those draws may take this much work, a second or two of a core, and be thinned by at most this.
 _WORK, _MOST = 1.3e10, 8
 # A turn of so few gradients leaves no memory, unless it is in a funnel's map or between modes.
@@ -41,7 +41,9 @@ def spaced(runner: Runner, warmed: Warmed) -> tuple[Warmed, int]:
     has_copies = warmed.plan and warmed.plan.findings.log_copies > 0
     entries = () if has_copies else draws.points.coordinates[len(recipe.layout.curved) :]
     with np.errstate(all="ignore"):
-        thin = _WANTED_ESS / (_DRAWS * chains * _ess_per_transition([draws.points.value, *entries]))
+        thin = _WANTED_ESS / (
+            _DRAWS * max(chains, _CHAINS) * _ess_per_transition([draws.points.value, *entries])
+        )
     warmed = warmed._replace(state=state, history=with_rows(warmed.history, [row]))
     return warmed, math.ceil(min(thin, most)) if thin > 1 else 1
 

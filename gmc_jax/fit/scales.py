@@ -1,7 +1,7 @@
 """Refitting each chain's scales to its own draws and forces."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -27,7 +27,7 @@ def rescaled(
     scales: list[Any] = [_refit(*block, draws.count) for block in blocks]
     if recipe.has_walls and recipe.layout.flat:
         flat = choose(has_met_walls, _within_walls(scales[-1], draws), scales[-1])
-        least = old[-1].scale[:fitted] / _MOST_SHRINKING
+        least = cast(DiagonalMetric, old[-1]).scale[:fitted] / _MOST_SHRINKING
         scales[-1] = dataclasses.replace(flat, scale=namespace(flat).maximum(flat.scale, least))
     return tuple(take(scales, _lenders(draws)) if fitted < draws.values.shape[1] else scales)
 

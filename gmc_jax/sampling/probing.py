@@ -82,7 +82,8 @@ def noise_doubts(probe: Evaluator, state: RunState) -> Iterator[Doubt]:
             here.coordinates, there.coordinates, here.gradient, there.gradient, strict=True
         )
         rise = row_totals((y - x) * (g + h) / 2 for x, y, g, h in blocks)
-        return np.median(np.nan_to_num(np.abs(there.value - here.value - rise), posinf=0))
+        # Rounding has few levels, so half of the trials may land on the one where they began.
+        return np.quantile(np.nan_to_num(np.abs(there.value - here.value - rise), posinf=0), 0.7)
 
     # Where the step was only too long, a third of it departs 27 times less.
     if (noise := departure(_NOISE_STEP)) > _NOISE_LIMIT and departure(_NOISE_STEP / 3) > noise / 9:

@@ -43,7 +43,7 @@ def stiff_run(key):
     def whitened(x):
         return whitener(1e4) @ x
 
-    options = {"inequalities": lambda x: whitened(x)[:2], "record": whitened}
+    options = {"inequalities": lambda x: whitened(x)[:2], "record": whitened, "thin": 1}
     return gmc.sample(key, lambda x: -jnp.sum(whitened(x) ** 2) / 2, gmc.Euclidean(10), **options)
 
 
