@@ -25,6 +25,8 @@ _TRIALS, _CHAINS = 8, 4
 # follows the trapezoid rule to about 0.002. More than the limit distorts the Metropolis test.
 _NOISE_STEP, _NOISE_LIMIT = 0.3, 0.08
 _FEWEST_ROUNDINGS = 4
+# Quantiles of the trials. Rounding has few levels, so half may land on the one where they began.
+_SHARES = (0.5, 0.7)
 # Another machine may round this many times worse than the noise that is seen here.
 _OTHER_MACHINE = 16
 
@@ -66,7 +68,7 @@ def noise_doubts(probe: Evaluator, state: RunState) -> Iterator[Doubt]:
     scales = take(step_scales(probe, state, points), np.arange(_TRIALS) % len(points.value))
     ways = [rng.uniform(0.5, 1.5, x.shape) * rng.choice([-1, 1], x.shape) for x in scales]
 
-    def departure(length: float) -> float:
+    def departure(length: float) -> np.ndarray:
         # Noise makes the scales collapse, and a step of under a few roundings would change nothing.
         there = probe(
             tuple(
@@ -82,17 +84,19 @@ def noise_doubts(probe: Evaluator, state: RunState) -> Iterator[Doubt]:
             here.coordinates, there.coordinates, here.gradient, there.gradient, strict=True
         )
         rise = row_totals((y - x) * (g + h) / 2 for x, y, g, h in blocks)
-        # Rounding has few levels, so half of the trials may land on the one where they began.
-        return np.quantile(np.nan_to_num(np.abs(there.value - here.value - rise), posinf=0), 0.7)
+        return np.quantile(
+            np.nan_to_num(np.abs(there.value - here.value - rise), posinf=0), _SHARES
+        )
 
     # Where the step was only too long, a third of it departs 27 times less.
-    if (noise := departure(_NOISE_STEP)) > _NOISE_LIMIT and departure(_NOISE_STEP / 3) > noise / 9:
+    is_large = (noise := departure(_NOISE_STEP)) > _NOISE_LIMIT
+    if is_large.any() and (is_large & (departure(_NOISE_STEP / 3) > noise / 9)).any():
         dtype = here.value.dtype
         remedy = f"{FLOAT64}, or rewrite" if dtype == np.float32 else "Rewrite"
         yield Doubt(
             "precision",
             f"Precision is too low: in {dtype} the log density departs from its own gradient by "
-            f"about {noise:.2g}, as when large terms cancel. {remedy} it so that they do not.",
+            f"about {noise.max():.2g}, as when large terms cancel. {remedy} it so that they do not.",
         )
 
 
