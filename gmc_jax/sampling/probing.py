@@ -96,7 +96,7 @@ def noise_doubts(probe: Evaluator, state: RunState) -> Iterator[Doubt]:
         yield Doubt(
             "precision",
             f"Precision is too low: in {dtype} the log density departs from its own gradient by "
-            f"about {noise.max():.2g}, as when large terms cancel. {remedy} it so that they do not.",
+            f"about {noise[-1]:.2g}, as when large terms cancel. {remedy} it so that they do not.",
         )
 
 
