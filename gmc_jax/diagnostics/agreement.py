@@ -1,12 +1,13 @@
 """Whether the chains agree and have enough effective draws, and if not, why."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from gmc_jax.common.doubts import Doubt
-from gmc_jax.diagnostics.alignment import Parameters
+from gmc_jax.diagnostics.alignment import Parameters, align
 from gmc_jax.diagnostics.convergence import mixing
 from gmc_jax.diagnostics.estimators import MANY_CHAINS
 from gmc_jax.diagnostics.levels import ROUNDING, level_gap
@@ -104,6 +105,11 @@ def mixing_doubts(
             yield _symmetry_doubt(
                 opening, "result." + ".".join(map(str, remedy)), judge is not None
             )
+            if judge and (others := [x.name for x in found if not x.disagrees]):
+                # Rare passes between copies lower the ESS too, and that goes with them.
+                aligned = functools.reduce(align, remedy, parameters)
+                still = {x.name for x in troubles({name: aligned[name] for name in others})}
+                found = [x for x in found if x.name in still]
         elif is_explained:
             yield Doubt("disagreement", f"{opening}, which the cause above may explain.")
         elif is_slow:
