@@ -88,14 +88,14 @@ def find_transforms(
         reordering = _signed_permutation(overlap, proper=proper, reorder=reorder)
         return _procrustes(overlap) if rotate else reordering, reordering
 
-    few = frames[:, :: max(frames.shape[0] * frames.shape[1] // _REFERENCE_DRAWS, 1)]
-    reference = frames[0, -1]
+    step = max(frames.shape[0] * frames.shape[1] // _REFERENCE_DRAWS, 1)
+    few, reference = frames[:, ::step], frames[0, -1]
     for _ in range(_ROUNDS - 1):
         reference = (few @ matched(few, reference)[0]).mean((0, 1))
     transform, reordering = matched(frames, reference)
     if not proper:
         # A convention, so that two runs agree: each column's largest entry is positive.
-        reference = (few @ matched(few, reference)[0]).mean((0, 1))
+        reference = (few @ transform[:, ::step]).mean((0, 1))
         largest = np.take_along_axis(reference, np.abs(reference).argmax(-2)[..., None, :], -2)
         transform = transform * signs_of(largest).conj()
     return transform, np.abs(reordering).round()

@@ -169,6 +169,9 @@ def find_remedy(
                 few, calls = outcome, [*calls, plan]
                 apart = apart - {name, *plan.permute_with, *plan.flip_with}
                 break
-    whole = functools.reduce(align, calls, parameters) if close else few
-    is_cured = all(agrees(whole[name], is_strict=True) for name in close)
-    return calls if calls and is_cured and all(agrees(few[name]) for name in apart) else None
+    if not (calls and all(agrees(few[name]) for name in apart)):
+        return None
+    if close:
+        whole = functools.reduce(align, calls, parameters)
+        return calls if all(agrees(whole[name], is_strict=True) for name in close) else None
+    return calls
