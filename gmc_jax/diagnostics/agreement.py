@@ -60,7 +60,9 @@ def _is_slow(series: np.ndarray, r_hat: float) -> bool:
     if chains >= MANY_CHAINS:
         # They may be too short for that, but they show a gap between modes.
         return not np.diff(np.sort(series.mean(1))).max() > series.std() / 2
-    own = np.median(mixing(series[:_FEW_CHAINS].T[None]).ess)
+    alone = mixing(series[:_FEW_CHAINS].T[None])
+    # In a funnel an entry's sign mixes at once, and only its spread is slow.
+    own = np.median(np.fmin(alone.ess, alone.spread_ess))
     # Means of so few effective draws differ by chance, and give R-hat² − 1 near 2 / ESS.
     is_chance = (r_hat**2 - 1) * own / 2 < _CHANCE
     return bool(is_chance or own < min(_SLOW_ESS, draws / 8))

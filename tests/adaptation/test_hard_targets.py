@@ -136,7 +136,7 @@ def test_a_funnel_is_right_or_warns():
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = gmc.sample(KEY, logdensity, {"x": gmc.Sphere(3), "concentration": gmc.Positive()})
     if caught:
-        assert any("try " in str(warning.message).lower() for warning in caught)
+        assert any("Try" in str(warning.message) for warning in caught)
     else:
         assert_mean(np.log(result.draws["concentration"]) ** 2, 9)
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import gmc_jax as gmc
 from tests.support import KEY, assert_mean, assert_same, listen, vmf, vmf_mean
@@ -63,6 +64,18 @@ def test_any_draws_get_the_summary_its_warnings_and_an_alignment():
     for draws, words in [(result.draws[0], "chains, draws"), (2 * result.draws, "far from")]:
         with pytest.raises(ValueError, match=words):
             gmc.summarize(draws, SPHERE)
+
+
+def test_a_slow_spread_is_not_taken_for_a_symmetry():
+    # As in a funnel: each draw has a fresh sign, and its scale wanders.
+    rng, texts = np.random.default_rng(0), []
+    for _ in range(40):
+        logs = lfilter([1], [1, -0.995], rng.normal(0, 0.1, (4, 2000)))[:, 1000:, None]
+        texts += gmc.summarize(
+            np.exp(logs) * rng.normal(size=(4, 1000, 2)), gmc.Euclidean(2)
+        ).warnings
+    assert sum("not converged" in text for text in texts) > 30
+    assert not any("symmetry" in text for text in texts)
 
 
 def test_what_is_no_array_in_args_is_held_fixed():
