@@ -43,8 +43,7 @@ def refit_chart(tuner: Tuner, draws: Draws) -> Tuner:
         rows[k] = refitted(
             rows[k], *(x[:, pooled == k].reshape(-1, x.shape[-1]) for x in (z, forces))
         )
-    new = dataclasses.replace(table, metrics=stacked(rows))
-    return tuner.with_fitted([(new if old is table else old, own) for old, own in tuner.fitted])
+    return tuner.with_table(dataclasses.replace(table, metrics=stacked(rows)), slots)
 
 
 def rescale(recipe: Recipe, tuner: Tuner, draws: Draws, phase: Numbers) -> Tuner:

@@ -1,6 +1,7 @@
 """What warm-up tunes."""
 
 import functools
+import itertools
 import operator
 from typing import NamedTuple
 
@@ -83,8 +84,11 @@ class Tuner(NamedTuple):
 
     def with_table(self, table: Table, slots: Numbers) -> "Tuner":
         """It takes the place of any table that has one of its blocks."""
-        others = [x for x in self.fitted if not set(x[0].blocks) & set(table.blocks)]
-        return self.with_fitted([*others, (table, slots)])
+        is_kept = [not set(x.blocks) & set(table.blocks) for x in self.shared.tables]
+        fitted = list(itertools.compress(self.fitted, is_kept))
+        # Another order would be another program.
+        fitted.insert([*is_kept, False].index(False), (table, slots))
+        return self.with_fitted(fitted)
 
     def of_chains(self, picks: Numbers) -> "Tuner":
         return Tuner._make((*take(self[:3], picks), self.shared))
