@@ -84,14 +84,15 @@ def first_calm(
         level = jnp.where(goes_finer | is_back, level + 1, 0)
         goes_on = goes_finer | in_any_batch(is_unchecked(found, level))
 
-        def next_origin() -> Phase:
-            back = found.end._replace(momentum=jax.tree.map(jnp.negative, found.end.momentum))
-            return choose(goes_finer, start, back)
+        def turned_back() -> Phase:
+            return found.end._replace(momentum=jax.tree.map(jnp.negative, found.end.momentum))
 
-        # On an accelerator a branch waits for the host.
-        origin = (
-            jax.lax.cond(goes_on, next_origin, lambda: origin) if xla.on_cpu() else next_origin()
-        )
+        # A branch needs no kernel for each array, but on an accelerator it waits for the host.
+        if xla.on_cpu():
+            way = jnp.where(goes_finer, 2, goes_on.astype(np.int32))
+            origin = jax.lax.switch(way, (lambda: origin, turned_back, lambda: start))
+        else:
+            origin = choose(goes_finer, start, turned_back())
         return (level, ~goes_finer, goes_on), origin, found
 
     def is_unchecked(found: Proposal, level: Array) -> Array:
