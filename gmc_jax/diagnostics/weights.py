@@ -53,8 +53,8 @@ def mode_doubts(labels: np.ndarray, modes: Any) -> Iterator[Doubt]:
     weights, _, ess = weigh(labels, count)
     # Half of the weight of a mode's charts is an equal share, and half is its mass by the search.
     expected = 2 * np.bincount(modes.labels, np.exp(modes.mixture.log_weights), count) - 1 / count
-    is_unseen = (expected > 10 * _LIGHT) & (weights == 0)
-    ess = np.where(is_unseen, 0, ess)[np.maximum(weights, expected) > _LIGHT]
+    # A mode that should have weight is not well known from a visit or two, however short they are.
+    ess = (ess * np.minimum(weights / _LIGHT, 1))[np.maximum(weights, expected) > _LIGHT]
     if count > 1 and ess.min() < ESS_FLOOR:
         yield Doubt(
             "rare_jumps",

@@ -8,6 +8,7 @@ from jax.scipy.stats import norm
 from scipy import special
 
 import gmc_jax as gmc
+from gmc_jax.diagnostics.weights import mode_doubts
 from tests.adaptation.test_lost_chains import two_modes
 from tests.flows.test_funnels import NEAL, assert_is_neal, neal
 from tests.support import ERRORS, KEY, assert_mean, listen, vmf
@@ -93,6 +94,32 @@ def test_a_peak_within_another_gets_its_weight(size, width, share):
     result = gmc.sample(KEY, density, gmc.Euclidean(size))
     assert_mean(result.draws**2, 1 - share + share * width**2)
     assert len(result.modes) == 2
+
+
+def gapped(x, middle, low, high):
+    return jnp.where(
+        (x[0] < low) | (x[0] > high), -((x[0] - middle) ** 2 + x[1:] @ x[1:]) / 2, -jnp.inf
+    )
+
+
+@pytest.mark.parametrize(
+    ("size", "middle", "low", "high"),
+    [(2, 0.3, -1.0, 1.0), (1, 0.0, -1.51, 1.53)],
+    ids=["unequal", "nearly mirrored"],
+)
+def test_both_pieces_of_a_support_get_their_weights(size, middle, low, high):
+    # No climb converges against a wall.
+    below, above = special.ndtr([low - middle, middle - high])
+    for key in KEYS:
+        result = gmc.sample(key, gapped, gmc.Euclidean(size), args=(middle, low, high))
+        assert_mean(result.draws[..., 0] > 0, above / (below + above))
+
+
+def test_a_mode_of_weight_that_no_draw_is_in_is_warned_of():
+    result = gmc.sample(KEY, sharp_and_wide, SPHERE, args=(0.9,))
+    labels, modes = np.asarray(result.stats["mode"]), result._checkpoint.modes
+    assert not list(mode_doubts(labels, modes))
+    assert [x.kind for x in mode_doubts(0 * labels, modes)] == ["rare_jumps"]
 
 
 def test_a_frequency_and_its_alias_are_found_among_many_lobes():

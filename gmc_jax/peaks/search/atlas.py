@@ -104,6 +104,9 @@ class Atlas:
         is_highest = all(x.top.value < end.point.value - SAME_PEAK for x in self.places)
         if not end.is_converged:
             is_due = is_affordable or (is_highest and all(x.fit and x.is_peak for x in self.places))
+            # No climb converges at a wall or a kink, and an end that is this high may be a rival.
+            tops = [x.top.value for x in self.places if x.fit or x.ends]
+            is_due |= end.point.value > max(tops, default=np.inf) - DEPTH
             return is_due and self._vain_fits < MOST_VAIN_FITS[0]
         return is_highest or self._vain_fits < MOST_VAIN_FITS[bool(peaks)]
 
@@ -155,10 +158,17 @@ class Atlas:
         level = [x for x in self._tops if abs(x.top.value - new.top.value) < LEVEL]
         twin = self._first_with(copies(new.top, 1), level)
         if level and not twin and self.group is None:
-            layout, near = self.surveyor.recipe.layout, self._around(level[0], _TRIED_POINTS)
-            self.group = find_group(layout, self._evaluator.logdensity, near)
+            self.group = self._group_at(level[0])
             return self._twin(new)
         return twin
+
+    def _group_at(self, place: Place) -> Group:
+        """Walls may differ by less than any draw shows, and cut off only an image of the top."""
+        evaluator, near = self._evaluator, self._around(place, _TRIED_POINTS)
+        group = find_group(self.surveyor.recipe.layout, evaluator.logdensity, near)
+        tops = evaluator.positions(copies(place.top.coordinates, 2 * _TRIED_POINTS))
+        images = group.scrambled(tops, np.random.default_rng(0))
+        return group if np.isfinite(evaluator.logdensity(images)).all() else Group()
 
     def _slid_to(self, new: Place) -> Place | None:
         """From a saddle, or a ripple on a flank, a fit or a climb goes on to a known peak."""
