@@ -4,7 +4,6 @@ import argparse
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import gmc_jax as gmc
@@ -12,51 +11,6 @@ from benchmarks.measure import figure, machine, smallest_ess, table, table_row, 
 from benchmarks.models.integrals import INTEGRALS, separated
 
 MIXTURES = [(2, 2, False), (10, 3, True), (10, 5, False), (100, 2, True), (100, 5, False)]
-_PARTICLES, _BASE_WIDTH = 2000, 3.0
-
-
-def tempered_smc(target):
-    """BlackJAX's adaptive SMC with HMC moves, from a wide normal law. For ordinary numbers."""
-    import blackjax
-
-    size = target.manifold.shape[0]
-
-    def base(x):
-        return jax.scipy.stats.norm.logpdf(x, 0, _BASE_WIDTH).sum()
-
-    @jax.jit
-    def run(key):
-        first, key = jax.random.split(key)
-
-        def kernel(spread):
-            tuning = {
-                "step_size": 0.3 / size**0.25,
-                "inverse_mass_matrix": spread,
-                "num_integration_steps": 10,
-            }
-            return blackjax.adaptive_tempered_smc(
-                base,
-                lambda x: target.logdensity(x) - base(x),
-                blackjax.hmc.build_kernel(),
-                blackjax.hmc.init,
-                blackjax.smc.extend_params(tuning),
-                blackjax.smc.resampling.systematic,
-                0.5,
-                num_mcmc_steps=5,
-            )
-
-        def step(now):
-            key, state, total = now
-            key, own = jax.random.split(key)
-            state, info = kernel(state.particles.var(0)).step(own, state)
-            return key, state, total + info.log_likelihood_increment
-
-        state = kernel(jnp.ones(size)).init(
-            _BASE_WIDTH * jax.random.normal(first, (_PARTICLES, size))
-        )
-        return jax.lax.while_loop(lambda now: now[1][2] < 1, step, (key, state, 0.0))[2]
-
-    return run
 
 
 def integral_row(name, keys):
@@ -74,16 +28,7 @@ def integral_row(name, keys):
         f"{(np.abs(gaps) < 2 * errors).sum()} of {keys}",
     ]
     cells += [max(x.rungs for x, _ in runs), figure(np.median([x for _, x in runs])), figure(plain)]
-    peer = ["-", "-"]
-    if name in ("normal", "heavy_tails"):
-        run = tempered_smc(target)
-        values, seconds = np.array([timed(run, key) for key in seeds]).T
-        peer = [f"{np.abs(values - target.truth).max():.3f}", figure(np.median(seconds))]
-    return [
-        *cells,
-        *peer,
-        ", ".join(sorted({str(getattr(x.message, "kind", "")) for x in caught})) or "-",
-    ]
+    return [*cells, ", ".join(sorted({str(getattr(x.message, "kind", "")) for x in caught})) or "-"]
 
 
 def mixture_row(size, count, on_sphere, keys):
@@ -118,7 +63,7 @@ def main():
         "seconds",
         "sample, s",
     ]
-    print(table([*header, "SMC's largest miss", "SMC, s", "warnings"], []))
+    print(table([*header, "warnings"], []))
     for name in options.targets:
         print(table_row(integral_row(name, options.keys)), flush=True)
     header = [
@@ -131,7 +76,7 @@ def main():
     print("", table(header, []), sep="\n")
     for case in [] if options.no_mixtures else MIXTURES:
         print(table_row(mixture_row(*case, options.keys)), flush=True)
-    print(machine("blackjax"))
+    print(machine())
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import argparse
 import json
 import resource
+import time
 import warnings
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 import gmc_jax as gmc
 from benchmarks.expansion import Expansion
 from benchmarks.measure import (
+    Size,
     compiled,
     figure,
     in_new_process,
@@ -23,6 +25,7 @@ from benchmarks.measure import (
 )
 from benchmarks.models import cases
 from benchmarks.models.data_sets import KINDS
+from benchmarks.race import stan
 from benchmarks.random_targets.judge import excess
 from gmc_jax.diagnostics.convergence import mixing
 
@@ -77,7 +80,24 @@ def blackjax_nuts(kind, data):
     return *found, compiling + seconds, seconds
 
 
-SAMPLERS = {"gmc_jax": ours, "BlackJAX": blackjax_nuts}
+def stanli_nuts(kind, data):
+    """One data set after another, with a full mass matrix."""
+    size, found, warns, seconds = Size(_CHAINS, _PEER_WARMUP, _DRAWS), [], [], 0
+    for seed, own in enumerate(data.astype(float)):
+        start, began = kind.start(own), time.perf_counter()
+        model = stan.program(*kind.in_stan(own), start)
+        # A rotation's parameter is zero at its start.
+        inits = start and np.append(start["shift"], np.zeros(3))
+        fit = stan.sample(model, size, seed, inits, "dense_e")
+        seconds += time.perf_counter() - began
+        found.append(
+            stan.positions(stan.parameters(fit, kind.manifold, _CHAINS), kind.manifold, start)
+        )
+        warns.append(sum(fit.divergences) > 0)
+    return jax.tree.map(lambda *x: np.stack(x), *found), np.array(warns), seconds, seconds
+
+
+SAMPLERS = {"gmc_jax": ours, "BlackJAX": blackjax_nuts, "stanli": stanli_nuts}
 
 
 def raced(name, sampler, count):
@@ -129,7 +149,7 @@ def main():
         header = ["model", "cores", "data sets", "keep", "first call, s", "later, s", "peak, GB"]
         sizes = [(1, count, "draws"), (2, count, "draws"), (2, 10 * count, "summary")]
         jobs = [(options.kinds[0], *size) for size in sizes]
-    print(f"{machine('blackjax')}\n{table(header, [])}")
+    print(f"{machine('blackjax', 'stanli')}\n{table(header, [])}")
     for job in jobs:
         cells = in_new_process("benchmarks.many", options.what, *job)
         print(table_row([*job[: len(header) - len(cells)], *cells]), flush=True)

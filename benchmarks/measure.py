@@ -37,7 +37,6 @@ class Run(NamedTuple):
     draws: Any  # (chain, draw, ...)
     seconds: float  # warm-up and sampling, compiled
     gradients: float  # while sampling
-    least_seconds: float | None = None  # if its own code took no time
     warns: bool = False  # of a divergence, or for gmc_jax of anything
 
 

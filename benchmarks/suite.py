@@ -23,7 +23,7 @@ from benchmarks.models.published import PUBLISHED
 
 def _of_race(name, folder):
     if name in PUBLISHED:
-        logdensity, manifold, rough, watch = PUBLISHED[name](folder)
+        logdensity, manifold, rough, watch, _ = PUBLISHED[name](folder)
         return Problem(logdensity, manifold, watch, start=rough)
     (logdensity, manifold, args), watch, start, reference, *_ = cases.CASES[name](folder)
     return Problem(logdensity, manifold, watch, args, start, *reference)

@@ -12,7 +12,6 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import gmc_jax as gmc
-from benchmarks.expansion import Expansion
 from benchmarks.measure import (
     figure,
     in_new_process,
@@ -35,32 +34,7 @@ WAYS = (
     "warm",
     "with no warm-up",
     "with modes=False",
-    "BlackJAX under jit",
 )
-
-
-def blackjax_run(name, folder):
-    """Window adaptation and NUTS, with as many chains and draws, after 1,000 transitions."""
-    import blackjax
-
-    case = cases.CASES[name](folder)
-    expansion = Expansion(case)
-
-    def chain(key, vector):
-        first, second = jax.random.split(key)
-        adaptation = blackjax.window_adaptation(
-            blackjax.nuts, expansion.logdensity, adaptation_info_fn=lambda *_: None
-        )
-        state, parameters = adaptation.run(first, vector, 1000)[0]
-
-        def step(state, key):
-            state = blackjax.nuts(expansion.logdensity, **parameters).step(key, state)[0]
-            return state, state.position
-
-        return jax.lax.scan(step, state, jax.random.split(second, 1000))[1]
-
-    keys = jax.random.split(jax.random.key(0), 4)
-    return jax.jit(jax.vmap(chain)), keys, expansion.vectors(cases.starts(case, 0, 4))
 
 
 def first_call(name, way, folder):
@@ -79,9 +53,7 @@ def first_call(name, way, folder):
     given = (jax.random.key(0), problem.args)
     if way in WAYS[3:5]:
         given = (*given, run(*given))
-    if way == WAYS[-1]:
-        run, *given = blackjax_run(name, folder)
-    elif way != WAYS[0]:
+    if way != WAYS[0]:
         run = jax.jit(run, compiler_options=gmc.compiler_options() if way == WAYS[2] else None)
     jax.block_until_ready(given)
     began = time.process_time()
@@ -91,7 +63,7 @@ def first_call(name, way, folder):
 
 def first_calls(names, folder):
     use_one_core()
-    print(f"{machine('blackjax')}\n{table(['case', *WAYS], [])}")
+    print(f"{machine()}\n{table(['case', *WAYS], [])}")
     for name in names:
         seconds = [in_new_process("benchmarks.traced", name, way, folder) for way in WAYS]
         print(table_row([name, *map(figure, seconds)]), flush=True)

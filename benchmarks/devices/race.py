@@ -11,7 +11,7 @@ from benchmarks.expansion import Expansion
 from benchmarks.measure import Size, figure, timed
 from benchmarks.models import cases
 from benchmarks.models.data_sets import KINDS
-from benchmarks.samplers import chees_stages
+from benchmarks.race.samplers import chees_stages
 from gmc_jax.common import xla
 from gmc_jax.diagnostics.convergence import mixing
 

@@ -28,6 +28,7 @@ class Case(NamedTuple):
     reference: tuple = ()  # published means of the first watched quantities, and their error
     record: Any = None  # of one position, for a model too large to keep whole
     for_peers: Any = None  # the form of the model that an expert would give them
+    in_stan: tuple = ()  # the name of a program in the folder stan, and its data
 
 
 def starts(case, seed, num_chains):
@@ -45,13 +46,16 @@ def vmf(n):
     mean = np.random.default_rng(0).normal(size=n)
     mean /= np.linalg.norm(mean)
     model = Model(lambda x, pull: pull @ x, gmc.Sphere(n), (1e4 * mean,))
-    return Case(model, lambda x: np.concatenate([(x @ mean)[..., None], x[..., :20]], -1))
+    in_stan = ("vmf", {"n": n, "pull": model.args[0]})
+    return Case(
+        model, lambda x: np.concatenate([(x @ mean)[..., None], x[..., :20]], -1), in_stan=in_stan
+    )
 
 
 def bingham():
     q, a = _rotation(50), np.append(0, np.geomspace(10, 1e4, 49))
     model = Model(lambda x, matrix: -x @ matrix @ x, gmc.Sphere(50), ((q * a) @ q.T,))
-    return Case(model, lambda x: (x @ q) ** 2)
+    return Case(model, lambda x: (x @ q) ** 2, in_stan=("bingham", {"n": 50, "a": model.args[0]}))
 
 
 def matrix_bingham():
@@ -61,7 +65,8 @@ def matrix_bingham():
         return -jnp.sum(x.T * (x.T @ matrix), 1) @ jnp.array([3.0, 2.0, 1.0])
 
     model = Model(logdensity, gmc.Stiefel(50, 3), ((q * a) @ q.T,))
-    return Case(model, lambda x: ((q.T @ x) ** 2).reshape(*x.shape[:2], -1))
+    in_stan = ("matrix_bingham", {"n": 50, "k": 3, "a": model.args[0], "weights": [3.0, 2.0, 1.0]})
+    return Case(model, lambda x: ((q.T @ x) ** 2).reshape(*x.shape[:2], -1), in_stan=in_stan)
 
 
 def _watch_pca(draws):
@@ -72,12 +77,18 @@ def _watch_pca(draws):
     return np.concatenate(parts, -1)
 
 
+def _pca(data, rank, reference):
+    given = {"count": len(data), "n": data.shape[1], "k": rank, "scatter": data.T @ data}
+    given["total"] = np.sum(data**2)
+    model = gmc.models.probabilistic_pca(data, rank)
+    return Case(model, _watch_pca, reference=reference, in_stan=("pca", given))
+
+
 def ppca_cancer():
     from sklearn.datasets import load_breast_cancer
 
     data = load_breast_cancer().data
-    model = gmc.models.probabilistic_pca((data - data.mean(0)) / data.std(0), 3)
-    return Case(model, _watch_pca, reference=([0.9223, 1.6821, 2.5610, -1.1850], 0.0007))
+    return _pca((data - data.mean(0)) / data.std(0), 3, ([0.9223, 1.6821, 2.5610, -1.1850], 0.0007))
 
 
 def ppca_digits():
@@ -85,8 +96,7 @@ def ppca_digits():
 
     data = load_digits().data
     data = data - data.mean(0)
-    model = gmc.models.probabilistic_pca(data / data.std(), 5)
-    return Case(model, _watch_pca, reference=([1.166, 1.588, 1.959, 2.105, 2.189, -0.703], 0.001))
+    return _pca(data / data.std(), 5, ([1.166, 1.588, 1.959, 2.105, 2.189, -0.703], 0.001))
 
 
 def _eigenmodel(adjacency, picks, reference):
@@ -105,7 +115,10 @@ def _eigenmodel(adjacency, picks, reference):
     peak = gmc.optimize(
         jax.random.key(0), *model[:2], args=model.args, num_starts=1, initial_position=guess
     )
-    return Case(model, watch, peak.position, reference)
+    pairs = np.flatnonzero(np.tri(n, k=-1))
+    given = {"n": n, "k": 3, "count": len(pairs), "pairs": pairs + 1}
+    given["signs"] = 2 * adjacency.ravel()[pairs] - 1
+    return Case(model, watch, peak.position, reference, in_stan=("eigenmodel", given))
 
 
 def eigenmodel_lesmis():
@@ -125,14 +138,14 @@ def eigenmodel_protein(folder):
 
 def published(name, folder):
     """All samplers start from the best draw of a pilot run, which is kept for the next time."""
-    logdensity, manifold, rough, watch = PUBLISHED[name](folder)
+    logdensity, manifold, rough, watch, in_stan = PUBLISHED[name](folder)
     if not (path := PILOTS / f"{name}.npz").exists():
         with warnings.catch_warnings(action="ignore"):
             pilot = gmc.sample(jax.random.key(99), logdensity, manifold, initial_position=rough)
         best = np.unravel_index(pilot.stats["lp"].argmax(), pilot.stats["lp"].shape)
         PILOTS.mkdir(parents=True, exist_ok=True)
         np.savez(path, **{key: x[best] for key, x in pilot.draws.items()})
-    return Case(Model(logdensity, manifold, ()), watch, dict(np.load(path)))
+    return Case(Model(logdensity, manifold, ()), watch, dict(np.load(path)), in_stan=in_stan)
 
 
 def _of_posteriordb(name, folder):

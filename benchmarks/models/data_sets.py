@@ -18,6 +18,7 @@ class Kind(NamedTuple):
     data: Callable  # a count -> that many data sets, in one array
     # One data set and its draws -> (chain, draw, statistic) values, their exact means and sds.
     exact: Callable
+    in_stan: Callable  # one data set -> the name of a program in the folder stan, and its data
     start: Callable = lambda own: None  # what an expert would give a peer
 
 
@@ -108,18 +109,25 @@ def _exact_period(brightness, draws):
     return np.dstack(found), *_moments(exponent.real / _NOISE**2, *statistics(frequency, phase))
 
 
+def _period_in_stan(brightness):
+    given = {"n": len(_TIMES), "times": _TIMES, "noise": _NOISE, "limits": _FREQUENCIES}
+    return "period", given | {"brightness": brightness}
+
+
 KINDS = {
     "a mean direction": Kind(
         direction,
         {"mean": gmc.Sphere(3), "concentration": gmc.Positive()},
         _directions,
         _exact_direction,
+        lambda rows: ("direction", {"n": len(rows), "total": rows.sum(0)}),
     ),
     "a rigid fit": Kind(
         rigid_fit,
         {"turn": gmc.SpecialOrthogonal(3), "shift": gmc.Euclidean(3)},
         _targets,
         _exact_fit,
+        lambda target: ("rigid_fit", {"n": len(target), "source": _SOURCE.T, "seen": target.T}),
         _least_squares,
     ),
     "a period with aliases": Kind(
@@ -127,5 +135,6 @@ KINDS = {
         {"frequency": gmc.Interval(*_FREQUENCIES), "phase": gmc.Sphere(2)},
         _light_curves,
         _exact_period,
+        _period_in_stan,
     ),
 }

@@ -1,10 +1,11 @@
 """Models of public data in which a curved parameter is tied to others.
 
-Each gives a density, a manifold, a rough start, and a function from NumPy draws to the quantities
-that are watched. They use only names that every release has, so that releases can be compared.
+They use only names that every release has, so that releases can be compared.
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,14 @@ from scipy.spatial.transform import Rotation
 import gmc_jax as gmc
 from benchmarks.models.data import read_csv
 from benchmarks.models.problem import columns
+
+
+class Published(NamedTuple):
+    logdensity: Callable
+    manifold: Any
+    rough_start: Any
+    watch: Callable  # from NumPy draws
+    in_stan: tuple  # a program's name, and its data
 
 
 def _spaces(start, **curved):
@@ -56,12 +65,10 @@ def pose_graph(file, shift_sd, turn_sd, folder):
         away = start["turns"][3::13].mT @ some
         return columns(draws["places"][:, :, 3::13], (away - away.mT)[..., [0, 0, 1], [1, 2, 2]])
 
-    return (
-        logdensity,
-        _spaces(start, turns=gmc.Power(gmc.SpecialOrthogonal(3), count)),
-        start,
-        watch,
-    )
+    given = {"n": count, "count": len(table), "tails": tails + 1, "heads": heads + 1}
+    given |= {"moves": moves, "bends": bends, "shift_sd": shift_sd, "turn_sd": turn_sd}
+    manifold = _spaces(start, turns=gmc.Power(gmc.SpecialOrthogonal(3), count))
+    return Published(logdensity, manifold, start, watch, ("pose_graph", given))
 
 
 def _pose_from_view(board, rays):
@@ -113,7 +120,9 @@ def camera(folder):
         rest = (x for name, x in draws.items() if name != "turns")
         return columns(draws["turns"][..., [0, 0, 1], [1, 2, 2]], *rest)
 
-    return logdensity, _spaces(start, turns=gmc.Power(gmc.SpecialOrthogonal(3), 5)), start, watch
+    given = {"views": 5, "n": len(table), "board": board, "pixels": pixels}
+    manifold = _spaces(start, turns=gmc.Power(gmc.SpecialOrthogonal(3), 5))
+    return Published(logdensity, manifold, start, watch, ("camera", given))
 
 
 def weather(folder):
@@ -157,12 +166,10 @@ def weather(folder):
             scaled @ draws["curves"][:, :, ::15].mT, np.sort(draws["log_weights"]), *numbers
         )
 
-    return (
-        logdensity,
-        _spaces(start, stations=gmc.Stiefel(35, 3), curves=gmc.Stiefel(73, 3)),
-        start,
-        watch,
-    )
+    given = {"y": data, "weight_variance": np.mean(sizes[:3] ** 2), "unexplained": unexplained}
+    given |= {"firmness": firmness, "usual_width": usual_width}
+    manifold = _spaces(start, stations=gmc.Stiefel(35, 3), curves=gmc.Stiefel(73, 3))
+    return Published(logdensity, manifold, start, watch, ("weather", given))
 
 
 def diabetes(folder):
@@ -191,7 +198,10 @@ def diabetes(folder):
         curve = draws["heights"] @ np.asarray(basis(np.linspace(-3, 3, 13))).T
         return columns(draws["direction"], curve, draws["log_variances"])
 
-    return logdensity, _spaces(start, direction=gmc.Sphere(10)), start, watch
+    given = {"n": len(inputs), "inputs": inputs, "outcome": outcome, "spacing": spacing}
+    return Published(
+        logdensity, _spaces(start, direction=gmc.Sphere(10)), start, watch, ("diabetes", given)
+    )
 
 
 def mcmurdo(folder):
@@ -217,7 +227,8 @@ def mcmurdo(folder):
     def watch(draws):
         return columns(draws["mean"], draws["log_kappas"], draws["sites"][:, :, ::7])
 
-    return logdensity, manifold, start, watch
+    given = {"n": len(totals), "totals": totals, "counts": counts}
+    return Published(logdensity, manifold, start, watch, ("mcmurdo", given))
 
 
 PUBLISHED = {

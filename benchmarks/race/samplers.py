@@ -1,4 +1,4 @@
-"""The JAX samplers in the race. Each compiles, then gives a function from a seed to a `Run`."""
+"""The samplers in the race. Each compiles, then gives a function from a seed to a `Run`."""
 
 import functools
 import itertools
@@ -13,12 +13,22 @@ import gmc_jax as gmc
 from benchmarks.expansion import Expansion
 from benchmarks.measure import Run, compiled, give_up_after, timed
 from benchmarks.models.cases import starts
+from benchmarks.race.field import JITTED, OURS
+from benchmarks.race.stan import stanli_nuts
 
 _RANK = 32
 # With more parameters than this, warm-up has too few draws for a dense mass matrix.
 _LARGEST_DENSE = 300
 # A run of fewer seconds is repeated, since a key that takes another metric compiles again.
 _BRIEF = 15
+
+
+def _run_of(result, seconds):
+    # Chains that differ only by a symmetry give the same watched quantities.
+    kinds = {x.kind for x in result.untrusted().get((), ())}
+    return Run(
+        result.draws, seconds, float(result.stats["n_steps"].sum()), bool(kinds - {"symmetry"})
+    )
 
 
 def ours(case, size):
@@ -35,13 +45,25 @@ def ours(case, size):
         if seed and _BRIEF > seconds > 1.5 * run.first_seconds:
             seconds = sample(seed)[1]
         run.first_seconds = run.first_seconds if seed else seconds
-        # Chains that differ only by a symmetry give the same watched quantities.
-        warns = any(x.kind != "symmetry" for x in result.untrusted().get((), ()))
-        return Run(result.draws, seconds, float(result.stats["n_steps"].sum()), warns=warns)
+        return _run_of(result, seconds)
 
     cold = sample(0)[1]
     run.compilation = lambda: max(0, cold - run.first_seconds)
     return run
+
+
+def ours_under_jit(case, size):
+    density, manifold, args = case.model
+
+    def sample(key, args, first):
+        options = {"num_chains": size.chains, "num_samples": size.draws, "initial_position": first}
+        return gmc.sample(key, density, manifold, args=args, **options)
+
+    def given(seed):
+        return jax.random.key(seed), args, starts(case, seed, size.chains)
+
+    program = compiled(sample, *given(0))
+    return lambda seed: _run_of(*timed(program, *given(seed)))
 
 
 def _scan(step, state, key, count):
@@ -80,19 +102,20 @@ def _chain_by_chain(case, size, expansion, warm_up, draw):
     return run
 
 
-def blackjax_nuts(case, size, *, is_low_rank):
+def blackjax_nuts(case, size, *, metric):
     import blackjax
 
     expansion = Expansion(case)
 
     def warm_up(key, vector):
         given = (blackjax.nuts, expansion.logdensity)
-        if is_low_rank:
+        if metric == "low rank":
             rank = min(_RANK, len(vector))
             adaptation = blackjax.window_adaptation_low_rank(*given, rank, gradient_based_init=True)
         else:
-            adaptation = blackjax.window_adaptation(
-                *given, len(vector) > _LARGEST_DENSE, adaptation_info_fn=lambda *_: None
+            usual = "welford_diag" if len(vector) > _LARGEST_DENSE else "welford_dense"
+            adaptation = blackjax.staged_adaptation(
+                *given, metric or usual, adaptation_info_fn=lambda *_: None
             )
         return tuple(adaptation.run(key, vector, size.warmup)[0])
 
@@ -162,21 +185,19 @@ def blackjax_chees(case, size):
 
 
 def nutpie_nuts(case, size, *, is_low_rank):
-    """It calls back into Python. Its least time is that of its gradients in a compiled loop."""
+    """It calls back into Python for each gradient."""
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
     expansion = Expansion(case)
     first = np.zeros(expansion.size)
-    evaluate = jax.value_and_grad(expansion.logdensity)
-    program, count = compiled(evaluate, first), 300
+    program = compiled(jax.value_and_grad(expansion.logdensity), first)
 
     def run(seed):
         vectors = np.array(expansion.vectors(starts(case, seed, size.chains)))
-        calls, draws = itertools.count(), itertools.count(1)
+        draws = itertools.count(1)
 
         def on_host(vector):
-            next(calls)
             value, slope = program(vector)
             return float(value), np.array(slope)
 
@@ -202,25 +223,21 @@ def nutpie_nuts(case, size, *, is_low_rank):
         trace = nutpie.sample(model, **options)
         seconds = time.perf_counter() - began
         give_up_after(0)
-
-        # Each gradient depends on the last, so that none is optimised away.
-        loop = compiled(
-            lambda x: jax.lax.fori_loop(0, count, lambda _, x: x + 1e-30 * evaluate(x)[1], x), first
-        )
-        least = min(timed(loop, vectors[0])[1] for _ in range(3)) / count * next(calls)
         points, stats = expansion.positions(trace.posterior["x"].values), trace.sample_stats
-        return Run(
-            points, seconds, float(stats["n_steps"].sum()), least, bool(stats["diverging"].any())
-        )
+        return Run(points, seconds, float(stats["n_steps"].sum()), bool(stats["diverging"].any()))
 
     return run
 
 
 SAMPLERS = {
-    "gmc_jax": ours,
-    "BlackJAX NUTS": functools.partial(blackjax_nuts, is_low_rank=False),
-    "BlackJAX NUTS, low rank": functools.partial(blackjax_nuts, is_low_rank=True),
+    OURS: ours,
+    JITTED: ours_under_jit,
+    "BlackJAX NUTS": functools.partial(blackjax_nuts, metric=None),
+    "BlackJAX NUTS, low rank": functools.partial(blackjax_nuts, metric="low rank"),
+    "BlackJAX Fisher": functools.partial(blackjax_nuts, metric="fisher_diag"),
     "BlackJAX ChEES": blackjax_chees,
     "nutpie": functools.partial(nutpie_nuts, is_low_rank=False),
     "nutpie, low rank": functools.partial(nutpie_nuts, is_low_rank=True),
+    "stanli": functools.partial(stanli_nuts, metric="diag_e"),
+    "stanli, dense": functools.partial(stanli_nuts, metric="dense_e"),
 }

@@ -1,0 +1,1 @@
+"""A first call and a later one, against the peers."""
