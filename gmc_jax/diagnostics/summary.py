@@ -79,7 +79,9 @@ def _moments_and_interval(mass: float, block: np.ndarray) -> list[np.ndarray]:
 
 
 class Summary(Mapping[str, Statistics]):
-    """Prints as a table; `summary[name]` has the statistics of every entry of a parameter.
+    """What `Result.summary` and `summarize` give; `gmc` does not export the class.
+
+    It prints as a table, and `summary[name]` has the statistics of every entry of a parameter.
 
     Angles get a circular mean, and rotations a mean rotation. A subspace is described by its
     projector. `warnings` lists the reasons, if any, not to trust the run.
