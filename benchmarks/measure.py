@@ -133,4 +133,4 @@ def table(header, rows):
 
 def figure(number):
     """Three significant digits, without an exponent."""
-    return f"{float(f'{number:.3g}'):,.6g}" if np.isfinite(number) else "-"
+    return f"{float(f'{number:.3g}'):,.10g}" if np.isfinite(number) else "-"

@@ -23,11 +23,11 @@ _LARGEST_DENSE = 300
 _BRIEF = 15
 
 
-def _run_of(result, seconds):
+def _run_of(result, seconds, harmless="symmetry"):
     # Chains that differ only by a symmetry give the same watched quantities.
     kinds = {x.kind for x in result.untrusted().get((), ())}
     return Run(
-        result.draws, seconds, float(result.stats["n_steps"].sum()), bool(kinds - {"symmetry"})
+        result.draws, seconds, float(result.stats["n_steps"].sum()), bool(kinds - {harmless})
     )
 
 
@@ -63,7 +63,8 @@ def ours_under_jit(case, size):
         return jax.random.key(seed), args, starts(case, seed, size.chains)
 
     program = compiled(sample, *given(0))
-    return lambda seed: _run_of(*timed(program, *given(seed)))
+    # A traced run has no density at hand to confirm a symmetry.
+    return lambda seed: _run_of(*timed(program, *given(seed)), "possible_symmetry")
 
 
 def _scan(step, state, key, count):
@@ -217,7 +218,7 @@ def nutpie_nuts(case, size, *, is_low_rank):
         )
         options = {"chains": size.chains, "cores": 1, "seed": seed + 1, "progress_bar": False}
         options |= {"draws": size.draws, "tune": size.warmup}
-        options |= {"low_rank_modified_mass_matrix": True} if is_low_rank else {}
+        options |= {"adaptation": "low_rank"} if is_low_rank else {}
         give_up_after(size.chain_seconds)
         began = time.perf_counter()
         trace = nutpie.sample(model, **options)
