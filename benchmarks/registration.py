@@ -44,7 +44,7 @@ def main():
     samplers = {
         "modes=True": ours(modes=True),
         "tempering=True": ours(tempering=True),
-        "plain NUTS": ours(kernel="nuts", metric="frame"),
+        "NUTS, with the default search": ours(kernel="nuts", metric="frame"),
     }
     rows = []
     for name, run in samplers.items():

@@ -74,6 +74,8 @@ def sample(model, size, seed, inits, metric):
 
 
 def stanli_nuts(case, size, *, metric):
+    if not case.in_stan:
+        raise SystemExit("This case has no Stan program.")
     expansion = Expansion(case)
     began = time.perf_counter()
     model = program(*case.in_stan, case.start)
