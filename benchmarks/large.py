@@ -1,7 +1,6 @@
 """The defaults on large sparse models, in float32: `python -m benchmarks.large --help`."""
 
 import argparse
-import json
 import resource
 import time
 import warnings
@@ -17,6 +16,7 @@ from benchmarks.measure import (
     lesser_ess,
     machine,
     means_and_errors,
+    parse_or_answer,
     table,
     table_row,
     timed,
@@ -185,11 +185,7 @@ def main():
     parser.add_argument(
         "--longer", type=int, default=0, help="check against a run this much longer"
     )
-    parser.add_argument("--call", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.call:
-        print(json.dumps(measure(*json.loads(options.call))))
-        return
+    options = parse_or_answer(parser, measure)
     tasks[options.task](options)
     print(machine())
 

@@ -1,7 +1,6 @@
 """A posterior for each of many data sets: `python -m benchmarks.many`, or with `scaling`."""
 
 import argparse
-import json
 import resource
 import time
 import warnings
@@ -18,6 +17,7 @@ from benchmarks.measure import (
     in_new_process,
     lesser_ess,
     machine,
+    parse_or_answer,
     table,
     table_row,
     timed,
@@ -136,13 +136,10 @@ def main():
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     parser.add_argument("--data-sets", type=int, default=1000)
-    parser.add_argument("--call", help=argparse.SUPPRESS)
-    options = parser.parse_args()
     warnings.simplefilter("ignore", gmc.SamplingWarning)
-    if options.call:
-        what, *given = json.loads(options.call)
-        print(json.dumps({"race": raced, "scaling": scaled}[what](*given)))
-        return
+    options = parse_or_answer(
+        parser, lambda what, *given: {"race": raced, "scaling": scaled}[what](*given)
+    )
     count, header = options.data_sets, HEADER
     jobs = [(name, x, count) for name in options.kinds for x in options.samplers]
     if options.what == "scaling":

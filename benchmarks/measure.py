@@ -1,5 +1,6 @@
 """Clocks, scores and the record of the machine."""
 
+import argparse
 import importlib.metadata
 import json
 import os
@@ -104,6 +105,16 @@ def in_new_process(module, *arguments, limit=None, **environment):
     except subprocess.TimeoutExpired:
         return None
     return json.loads(done.stdout)
+
+
+def parse_or_answer(parser, function):
+    """The options; unless `in_new_process` is asking, which gets what `function` gives."""
+    parser.add_argument("--call", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.call:
+        print(json.dumps(function(*json.loads(options.call))))
+        sys.exit()
+    return options
 
 
 def use_one_core(index=0):

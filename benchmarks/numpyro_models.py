@@ -1,7 +1,6 @@
 """Our fast path against NumPyro's NUTS: `python -m benchmarks.numpyro_models`."""
 
 import argparse
-import json
 import warnings
 
 import jax
@@ -17,6 +16,7 @@ from benchmarks.measure import (
     figure,
     in_new_process,
     machine,
+    parse_or_answer,
     smallest_ess,
     table,
     timed,
@@ -103,13 +103,9 @@ def measure(name, sampler):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--call", help=argparse.SUPPRESS)
-    call = parser.parse_args().call
     use_one_core()
-    if call:
-        warnings.simplefilter("ignore")
-        print(json.dumps(measure(*json.loads(call))))
-        return
+    warnings.simplefilter("ignore")
+    parse_or_answer(parser, measure)
     rows = [
         [name, sampler, *map(figure, in_new_process("benchmarks.numpyro_models", name, sampler))]
         for name in MODELS

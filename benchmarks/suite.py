@@ -11,7 +11,14 @@ import jax
 import numpy as np
 
 import gmc_jax as gmc
-from benchmarks.measure import figure, in_new_process, lesser_ess, means_and_errors, table
+from benchmarks.measure import (
+    figure,
+    in_new_process,
+    lesser_ess,
+    means_and_errors,
+    parse_or_answer,
+    table,
+)
 from benchmarks.models import cases
 from benchmarks.models.data import MissingData
 from benchmarks.models.funnels import FUNNELS
@@ -149,11 +156,7 @@ def main():
     parser.add_argument("--keys", type=int, default=8)
     parser.add_argument("--jobs", type=int, default=2, help="processes at once")
     parser.add_argument("--out", type=Path, default=Path("benchmarks/results/suite.json"))
-    parser.add_argument("--call", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.call:
-        print(json.dumps(run_model(*json.loads(options.call))))
-        return
+    options = parse_or_answer(parser, run_model)
     left_out = (COSTLY if options.quick else set()) | (HELD_OUT if options.no_held_out else set())
     left_out |= WITH_A_FUNNEL if options.jit else set()
     outcomes = {}

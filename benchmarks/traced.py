@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import json
 import time
 import warnings
 
@@ -16,6 +15,7 @@ from benchmarks.measure import (
     figure,
     in_new_process,
     machine,
+    parse_or_answer,
     table,
     table_row,
     timed,
@@ -163,12 +163,9 @@ def main():
     parser.add_argument("what", nargs="?", choices=["first-call", *TABLES], default="first-call")
     parser.add_argument("--data", default=".")
     parser.add_argument("--cases", nargs="+", choices=cases.CASES, default=CASES)
-    parser.add_argument("--call", help=argparse.SUPPRESS)
-    options = parser.parse_args()
     warnings.simplefilter("ignore", gmc.SamplingWarning)
-    if options.call:
-        print(json.dumps(first_call(*json.loads(options.call))))
-    elif options.what != "first-call":
+    options = parse_or_answer(parser, first_call)
+    if options.what != "first-call":
         print(TABLES[options.what]())
     else:
         first_calls(options.cases, options.data)

@@ -9,10 +9,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.measure import (
-    machine,
-    use_one_core,
-)
+from benchmarks.measure import machine, use_one_core
 from benchmarks.models.cases import EVERY_CASE, available
 from benchmarks.race import report
 from benchmarks.race.field import entrants

@@ -5,7 +5,6 @@ The peers need ordinary numbers, and begin from a normal law that covers every m
 
 import argparse
 import functools
-import json
 import warnings
 
 import jax
@@ -17,6 +16,7 @@ from benchmarks.measure import (
     figure,
     in_new_process,
     machine,
+    parse_or_answer,
     table,
     table_row,
     timed,
@@ -33,7 +33,7 @@ TARGETS = {
     "a normal law in 20": lambda: integrals.normal(20),
 }
 _PARTICLES, _LIVE, _BASE_WIDTH = 2000, 1000, 4.0
-# All are timed to each of these errors. A run is right if it misses by less than that.
+# All are timed to each of these errors. A run is right if it misses by under the third number.
 _ERRORS, _RIGHT = (0.05, 0.01), 0.15
 # Nested sampling ends when its live points hold less than e to this power of the evidence.
 _REST = -3
@@ -140,12 +140,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
     parser.add_argument("--keys", type=int, default=8)
-    parser.add_argument("--call", help=argparse.SUPPRESS)
-    options = parser.parse_args()
     warnings.simplefilter("ignore", gmc.SamplingWarning)
-    if options.call:
-        print(json.dumps(scores(*json.loads(options.call))))
-        return
+    options = parse_or_answer(parser, scores)
     use_one_core()
     header = ["target", "sampler", "error", "right", "compiling, s", "a run, s"]
     print(f"{machine('blackjax')}\n{table(header, [])}")
