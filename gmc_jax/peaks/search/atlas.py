@@ -164,11 +164,10 @@ class Atlas:
 
     def _group_at(self, place: Place) -> Group:
         """Walls may differ by less than any draw shows, and cut off only an image of the top."""
-        evaluator, near = self._evaluator, self._around(place, _TRIED_POINTS)
-        group = find_group(self.surveyor.recipe.layout, evaluator.logdensity, near)
-        tops = evaluator.positions(copies(place.top.coordinates, 2 * _TRIED_POINTS))
-        images = group.scrambled(tops, np.random.default_rng(0))
-        return group if np.isfinite(evaluator.logdensity(images)).all() else Group()
+        surveyor, near = self.surveyor, self._around(place, _TRIED_POINTS)
+        group = find_group(surveyor.recipe.layout, self._evaluator.logdensity, near)
+        images = surveyor.images(group, copies(place.top, 1))
+        return group if np.isfinite(images.value).all() else Group()
 
     def _slid_to(self, new: Place) -> Place | None:
         """From a saddle, or a ripple on a flank, a fit or a climb goes on to a known peak."""

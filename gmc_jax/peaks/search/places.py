@@ -21,6 +21,7 @@ from gmc_jax.metrics.roots import PlainRoot, diagonal_root
 from gmc_jax.peaks import clusters
 from gmc_jax.peaks.climbs import SAME_PEAK, climb_all, dips, forces_at
 from gmc_jax.peaks.extent import extent
+from gmc_jax.peaks.groups import Group
 from gmc_jax.peaks.limits import CROSSED, DEPTH, IN_THE_BULK, LEVEL
 from gmc_jax.peaks.newton import Peak, bolder
 from gmc_jax.peaks.pedestal import HOLLOW, TRIED_DRAWS, along_rays, is_pedestal, outer_factor
@@ -35,6 +36,7 @@ _BESIDE, _EDGE, _TESTING_TURNS = 0.3, 3.5, 12
 _SLIDING_TURNS, _SAME_HEIGHT = 60, 0.05
 # The test of a ridge turns by no more than this, or it would come round again.
 _WIDEST_TURN = 1.5
+TRIED_COPIES = 16
 
 
 @dataclasses.dataclass(eq=False)
@@ -140,6 +142,14 @@ class Surveyor:
     def beside(self, place: Place, count: int, width: float) -> Coordinates:
         noise = np.random.default_rng(0).standard_normal((count, self.generators.size))
         return self.moved(copies(place.top.coordinates, count), place.root.apply(width * noise))
+
+    def images(self, group: Group, points: Point) -> Point:
+        """Under the same random changes at every call."""
+        evaluator, rows = self.evaluator, np.arange(TRIED_COPIES) % len(points.value)
+        positions = evaluator.positions(take(points.coordinates, rows))
+        return evaluator(
+            evaluator.coordinates(group.scrambled(positions, np.random.default_rng(0)))
+        )
 
     def dips(self, place: Place, points: Point) -> np.ndarray:
         """A ridge may bend, so points that are level with it first slide along it."""

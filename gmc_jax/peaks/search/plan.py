@@ -13,15 +13,12 @@ from gmc_jax.kernels.target import Point
 from gmc_jax.peaks import clusters
 from gmc_jax.peaks.climbs import merge
 from gmc_jax.peaks.findings import Findings
-from gmc_jax.peaks.groups import Group
 from gmc_jax.peaks.limits import CLOSE, CROSSED, LEVEL, MOST_SLOTS
 from gmc_jax.peaks.search.atlas import Atlas
 from gmc_jax.peaks.search.mixture import charted, modes_of
-from gmc_jax.peaks.search.places import Place, Surveyor, latest, weighty, within
+from gmc_jax.peaks.search.places import TRIED_COPIES, Place, latest, weighty, within
 from gmc_jax.peaks.search.ridges import across_ridges, joined
 from gmc_jax.peaks.search.rounds import Search
-
-_TRIED_COPIES = 16
 
 
 class Charts(NamedTuple):
@@ -132,10 +129,10 @@ def _at_one_peak(
         cluster, heads = merge(surveyor.generators, surveyor.probe, ends, slots)
     elif moving.families:
         # Chains begin in different copies, or the checks could not tell the user of them.
-        tops = _images(surveyor, moving, tops)
+        tops = surveyor.images(moving, tops)
         heads = merge(surveyor.generators, surveyor.probe, tops, slots)[1]
         cluster = groups % (heads >= 0).sum()
-        starts = take(_images(surveyor, moving, _draws([place], _TRIED_COPIES)), heads[cluster])
+        starts = take(surveyor.images(moving, _draws([place], TRIED_COPIES)), heads[cluster])
     else:
         # From their own starts they could fall into a lesser peak.
         is_at_risk = not recipe.starts_choose and (search.is_rugged or place.base is not None)
@@ -152,13 +149,6 @@ def _at_one_peak(
     if len(fits) < len(rows) or not (is_home or starts):
         return plan
     return plan._replace(charts=Charts(fits, surveyor.peaks(rows, cluster)))
-
-
-def _images(surveyor: Surveyor, group: Group, points: Point) -> Point:
-    """Under the same random changes at every call."""
-    evaluator, rows = surveyor.evaluator, np.arange(_TRIED_COPIES) % len(points.value)
-    positions = evaluator.positions(take(points.coordinates, rows))
-    return evaluator(evaluator.coordinates(group.scrambled(positions, np.random.default_rng(0))))
 
 
 def _draws(places: list[Place], count: int) -> Point:
